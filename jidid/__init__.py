@@ -1,0 +1,16 @@
+"""Doubly robust instrumented difference-in-differences in JAX."""
+
+from jidid import estimands, influence
+from jidid.api import estimate, load
+from jidid.engine.devices import enable_compilation_cache
+from jidid.errors import InputError, JididWarning
+from jidid.estimands import Estimand
+from jidid.nuisance.glm import GLM
+from jidid.nuisance.jax_learners import MLP, Ridge
+from jidid.report.comparison import table
+from jidid.results.aggregate import Aggregate
+from jidid.results.fit import Fit
+from jidid.results.fits import Aggregates, Fits
+from jidid.results.orthogonality import check_orthogonality
+
+__version__ = "0.1.0"

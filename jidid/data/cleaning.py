@@ -1,0 +1,78 @@
+"""Drop the rows that cannot be used, and say why. The design is validated only after this."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jidid.data import columns
+from jidid.data.clock import Clock
+from jidid.data.sample import Tally
+from jidid.errors import InputError, show
+from jidid.options import Options
+from jidid.workers import in_threads
+
+Table = Mapping[Any, pd.Series]
+
+_THREADED_FROM = 200_000
+
+
+def threads_for(rows: int) -> int | None:
+    """Threads pay off only on long columns."""
+    return None if rows >= _THREADED_FROM else 1
+
+
+class Cleaned(NamedTuple):
+    table: Table
+    kept: np.ndarray | None  # the positions of the rows that remain, unless all do
+    dropped: list[Tally]
+
+
+def clean(table: Table, options: Options, clock: Clock) -> Cleaned:
+    # A missing cohort means never exposed.
+    needed = [name for name in table if name != options.cohort or name == options.time]
+    rows = len(table[options.time])
+    absent = in_threads(lambda name: columns.missing(table[name]), needed, threads_for(rows))
+    reasons = {f"missing {name}": mask for name, mask in zip(needed, absent, strict=True)}
+    if options.weights is not None:
+        weights = columns.numbers(table[options.weights])
+        if (weights < 0).any():
+            raise InputError(
+                f"The weights in column {show(options.weights)} include "
+                f"{show(weights[weights < 0][0])}. Weights cannot be negative: correct those rows, "
+                "or drop them."
+            )
+        reasons["zero weight"] = weights == 0
+
+    keep, dropped = None, []
+    for reason, mask in reasons.items():
+        if mask is not None and (mask := mask if keep is None else mask & keep).any():
+            dropped.append(_tally(reason, table, np.flatnonzero(mask), options, clock))
+            keep = ~mask if keep is None else keep & ~mask
+    if keep is None:
+        return Cleaned(table, None, [])
+    kept = np.flatnonzero(keep)
+
+    def remaining(name: Any) -> pd.Series:
+        return pd.Series(table[name].array.take(kept), name=name, dtype=table[name].dtype)
+
+    shorter = in_threads(remaining, list(table), threads_for(rows))
+    return Cleaned(dict(zip(table, shorter, strict=True)), kept, dropped)
+
+
+def _tally(reason: str, table: Table, rows: np.ndarray, options: Options, clock: Clock) -> Tally:
+    def distinct(name: Any) -> pd.Index:
+        return columns.Labels.of(table[name].iloc[rows].dropna()).levels
+
+    cohorts = np.zeros(0)
+    if options.cohort is not None:
+        ticks = clock.ticks(table[options.cohort].iloc[rows]).astype(float)
+        cohorts = np.unique(np.where(np.isnan(ticks), np.inf, ticks))
+    return Tally(
+        reason,
+        len(rows),
+        len(rows) if options.unit is None else len(distinct(options.unit)),
+        None if options.cluster_column is None else distinct(options.cluster_column),
+        pd.Index(cohorts),
+    )

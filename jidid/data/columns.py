@@ -1,0 +1,132 @@
+"""Single columns: as numbers, or as labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int, Real, UInt64
+
+from jidid.errors import InputError, show
+
+_NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def is_numeric(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column, skipna=True) in _NUMBER_OBJECTS
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column)
+
+
+def decoded(column: pd.Series) -> pd.Series:
+    """A categorical column's plain values."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    values = column.cat.categories.array.take(column.cat.codes.to_numpy(), allow_fill=True)
+    return pd.Series(values, name=column.name)
+
+
+def numbers(column: pd.Series) -> Real[np.ndarray, " rows"]:
+    """The column's values without a copy where possible, and NaN where they are missing."""
+    column = decoded(column)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy()
+    if is_numeric(column):
+        return column.to_numpy(np.float64, na_value=np.nan)
+    present = column.dropna()
+    if present.empty:
+        return np.full(len(column), np.nan)
+    words = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
+    raise InputError(
+        f"Column {show(column.name)} must hold numbers, but holds "
+        f"{show((words if len(words) else present).iloc[0])}. Convert it to numbers, with missing "
+        "values left empty."
+    )
+
+
+def missing(column: pd.Series, *, infinite_allowed: bool = False) -> Bool[np.ndarray, " n"] | None:
+    """Where the column is missing, or None if it is complete. Infinite values are refused."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        return None
+    if pd.api.types.is_float_dtype(column) or (column.dtype == object and is_numeric(column)):
+        values = numbers(column)
+        with np.errstate(all="ignore"):
+            if np.isfinite(values.sum()):
+                return None
+        if not infinite_allowed and np.isinf(values).any():
+            row = int(np.isinf(values).argmax())
+            raise InputError(
+                f"Column {show(column.name)} holds {values[row]} (in row {row:,}, from 0). Set "
+                "infinite values to missing, or drop those rows."
+            )
+        absent = np.isnan(values)
+    else:
+        absent = column.isna().to_numpy()
+    return absent if absent.any() else None
+
+
+def hashes(values: Any) -> UInt64[np.ndarray, " n"]:
+    """A hash of each value that is the same in every batch and process."""
+    index = pd.Index(values)
+    if pd.api.types.is_numeric_dtype(index):
+        array = index.to_numpy()
+        whole = array.dtype.kind != "f" or bool((array == np.round(array)).all())
+        return pd.util.hash_array(array.astype(np.int64 if whole else np.float64))
+    return pd.util.hash_array(index.astype(str).to_numpy(object), categorize=False)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column as positions in its sorted, distinct values."""
+
+    codes: Int[np.ndarray, " n"]
+    levels: pd.Index
+
+    @classmethod
+    def of(cls, values: Any) -> Labels:
+        if isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind == "i":
+            array = np.asarray(values)
+            low, high = (int(array.min()), int(array.max())) if len(array) else (0, np.inf)
+            # Dense integers are the usual ids and periods, and need no hash table.
+            if high - low <= 2 * len(array):
+                offsets = array.astype(np.intp, copy=False) - low
+                present = np.zeros(int(high) - low + 1, bool)
+                present[offsets] = True
+                codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+                return cls(codes, pd.Index(np.flatnonzero(present) + low))
+        try:
+            codes, levels = pd.factorize(values, sort=True)
+        except TypeError as error:
+            raise InputError(
+                f"Column {show(getattr(values, 'name', ''))} holds values that cannot serve as "
+                f"labels ({error}). Convert it to numbers or text."
+            ) from error
+        levels = pd.Index(levels)
+        if isinstance(levels, pd.CategoricalIndex):
+            levels = levels.categories[levels.codes]
+        return cls(codes, levels)
+
+    def recode(self, levels: pd.Index) -> Int[np.ndarray, " n"]:
+        """The codes among a larger set of levels."""
+        if levels.equals(self.levels):
+            return self.codes
+        return levels.get_indexer(self.levels)[self.codes]
+
+    def __getitem__(self, rows: Any) -> Labels:
+        return Labels(self.codes[rows], self.levels)
+
+    def present(self) -> pd.Index:
+        return self.levels[np.bincount(self.codes, minlength=len(self.levels)) > 0]
+
+
+def union(indexes: Iterable[pd.Index]) -> pd.Index:
+    """The levels that any of several batches has."""
+    parts = [index for index in indexes if len(index)]
+    if not parts:
+        return pd.Index([])
+    if all(part.equals(parts[0]) for part in parts[1:]):
+        return parts[0]
+    return Labels.of(parts[0].append(parts[1:])).levels

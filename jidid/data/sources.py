@@ -1,0 +1,142 @@
+"""Where rows come from: a table in memory, a file, or Parquet read in batches."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+
+from jidid.data.cleaning import Table
+from jidid.data.covariates import Covariates
+from jidid.errors import InputError, listing, show, suggestion
+from jidid.options import Options
+
+
+class Source(Protocol):
+    @property
+    def columns(self) -> Sequence[Any]: ...
+
+    @property
+    def streamed(self) -> bool:
+        """Whether there are several parts, which are read again for each pass."""
+
+    def select(self, names: list[Any], unit: Any) -> Source:
+        """Only these columns, in parts that each hold whole units."""
+
+    def parts(self, task: str | None) -> Iterable[Table]:
+        """The parts in order. `task` labels a progress bar."""
+
+
+def named_columns(options: Options, covariates: Covariates, available: Sequence[Any]) -> list[Any]:
+    named = [*options.columns().items(), *(("covariates", name) for name in covariates.columns)]
+    for option, name in named:
+        if name not in available:
+            hint = (
+                suggestion(name, available)
+                or f" Its columns are {listing(map(show, available), 12)}."
+            )
+            raise InputError(f"{option}: the table has no column {show(name)}.{hint}")
+        if list(available).count(name) > 1:
+            raise InputError(f"{option}: the table has two columns {show(name)}. Rename one.")
+    for role in ("outcome", "treatment"):
+        if (name := getattr(options, role)) in covariates.columns:
+            raise InputError(
+                f"The {role} {show(name)} is among the covariates. To adjust for its earlier "
+                "value, put that in a column of its own."
+            )
+    return list(dict.fromkeys(name for _, name in named))
+
+
+@dataclass(frozen=True)
+class _Selected:
+    table: Table
+    streamed = False
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        return list(self.table)
+
+    def select(self, names: list[Any], unit: Any) -> Source:
+        return _Selected({name: self.table[name] for name in names})
+
+    def parts(self, task: str | None) -> Iterable[Table]:
+        return [self.table]
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    frame: Any  # pandas', or narwhals'
+    streamed = False
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        if not isinstance(self.frame, pd.DataFrame):
+            return self.frame.collect_schema().names()
+        levels = [name for name in self.frame.index.names if name is not None]
+        return [*self.frame.columns, *(name for name in levels if name not in self.frame.columns)]
+
+    def select(self, names: list[Any], unit: Any) -> Source:
+        frame = self.frame
+        if isinstance(frame, pd.DataFrame):
+            return _Selected({name: _from_pandas(frame, name) for name in names})
+        import narwhals
+
+        if isinstance(frame, narwhals.LazyFrame):
+            frame = frame.select(names).collect()
+        return _Selected({name: _from_narwhals(frame.get_column(name)) for name in names})
+
+    def parts(self, task: str | None) -> Iterable[Table]:
+        return self.select(list(self.columns), None).parts(task)
+
+
+def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
+    values = frame[name] if name in frame.columns else frame.index.get_level_values(name)
+    if isinstance(values.dtype, pd.ArrowDtype):
+        return from_arrow(values.array.__arrow_array__(), name)
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
+    return pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
+
+
+def _from_narwhals(column: Any) -> pd.Series:
+    import narwhals
+
+    if column.dtype == narwhals.Enum:
+        kind = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
+        return from_arrow(column.cast(narwhals.String).to_arrow(), column.name).astype(kind)
+    if column.dtype == narwhals.Categorical and not narwhals.is_ordered_categorical(column):
+        column = column.cast(narwhals.String) if column.implementation.is_polars() else column
+    return from_arrow(column.to_arrow(), column.name)
+
+
+def from_arrow(column: Any, name: Any) -> pd.Series:
+    import pyarrow as pa
+
+    # As floats, large ids would run together.
+    exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    series = column.to_pandas(
+        types_mapper=exact.get if column.null_count else None, date_as_object=False
+    )
+    series.name = name
+    return series
+
+
+def open_source(data: Any) -> Source:
+    if isinstance(data, pd.DataFrame):
+        return _InMemory(data)
+    if isinstance(data, str | os.PathLike):
+        from jidid.data.files import read
+
+        return _InMemory(read(data))
+    import narwhals
+
+    frame = narwhals.from_native(data, pass_through=True)
+    if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
+        raise InputError(
+            f"data is a {type(data).__name__}. Pass a pandas, polars or pyarrow table in long "
+            "format, or a file's path."
+        )
+    return _InMemory(frame)

@@ -1,0 +1,1 @@
+"""The passes over the tiles: census, GLM steps, totals, and influence."""

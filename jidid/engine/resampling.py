@@ -1,0 +1,126 @@
+"""The two bootstraps that need the rows. Every draw depends on its number and the seed alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jidid.data.tiles import aligned_zeros
+from jidid.engine.run import Run
+from jidid.engine.runner import Runner
+from jidid.engine.solve import refit
+from jidid.engine.spread import BLOCK, influence_sums
+from jidid.errors import InputError
+from jidid.influence.precision import float64
+from jidid.progress import progress
+from jidid.workers import cores, in_threads
+
+MULTIPLIER_CHUNK = 256
+REFIT_CHUNK = 16
+
+_ROOT_FIVE = 5**0.5
+# Each is (low, high, probability of low), with mean 0 and variance 1.
+TWO_POINT = {
+    "rademacher": (-1.0, 1.0, 0.5),
+    "mammen": ((1 - _ROOT_FIVE) / 2, (1 + _ROOT_FIVE) / 2, (1 + _ROOT_FIVE) / (2 * _ROOT_FIVE)),
+}
+
+
+@partial(jax.jit, static_argnums=0)
+def multiplied(
+    kind: str, key: Array, draws: Array, influence: Float[Array, "outputs block"]
+) -> Float[Array, "draws outputs"]:
+    low, high, probability = TWO_POINT[kind]
+
+    def one(draw: Array) -> Array:
+        bits = jax.random.bits(jax.random.fold_in(key, draw), (BLOCK,), jnp.uint32)
+        return influence @ jnp.where(bits < np.uint32(probability * 2**32), low, high)
+
+    return jax.vmap(one)(draws)
+
+
+def multiplier_draws(
+    run: Run, gradient: Float[np.ndarray, "outputs state"], kind: str, draws: int, seed: int
+) -> Float[np.ndarray, "outputs draws"]:
+    """Sums of the clusters' influence on some outputs, each cluster times its own multiplier."""
+    devices = run.solutions[0].runner.hardware.devices
+    chunks = np.arange(-(-draws // MULTIPLIER_CHUNK) * MULTIPLIER_CHUNK, dtype=np.uint32)
+    chunks = chunks.reshape(-1, MULTIPLIER_CHUNK)
+    total = np.zeros((*chunks.shape, len(gradient)))
+    for start, sums in progress(influence_sums(run, run.solutions), "Multiplier draws"):
+        projected = np.pad(gradient @ sums, [(0, 0), (0, -sums.shape[1] % BLOCK)])
+        blocks = [
+            (
+                np.random.SeedSequence([seed, run.team.rank, start + at]),
+                projected[:, at : at + BLOCK].copy(),
+            )
+            for at in range(0, sums.shape[1], BLOCK)
+        ]
+
+        def add(chunk: int, blocks: list = blocks) -> None:
+            with float64(), jax.default_device(devices[chunk % len(devices)]):
+                for entropy, block in blocks:
+                    key = jax.random.wrap_key_data(entropy.generate_state(2), impl="threefry2x32")
+                    total[chunk] += np.asarray(multiplied(kind, key, chunks[chunk], block))
+
+        list(in_threads(add, range(len(chunks)), max(cores(), len(devices))))
+    return run.team.sum(total.reshape(-1, len(gradient))[:draws].T)
+
+
+def refitted_states(run: Run, draws: int, seed: int) -> Float[np.ndarray, "state draws"]:
+    """The state under exponential weights by cluster, every GLM fitted anew. NaN: it failed."""
+    if run.solutions[0].predictions is not None:
+        raise InputError(
+            "The bootstrap refits GLMs, and this fit has a learner. Use its own standard errors, "
+            "or bands(multipliers='mammen')."
+        )
+    first = run.solutions[0].runner
+    rows = max(run.team.gather(int(first.tiles.size.sum())))
+    chunk = REFIT_CHUNK if rows <= 2**21 else 1  # a chunk's weights are held for every row
+    resident = not any(isinstance(slab.weight, np.ndarray) for slab in first.slabs)
+    # Each device takes whole chunks of draws, and so holds every tile.
+    runners = [
+        [
+            Runner.start(
+                each.runner.tiles,
+                replace(first.hardware, devices=(device,)),
+                run.team,
+                resident=resident,
+            )
+            for each in run.solutions
+        ]
+        for device in first.hardware.devices
+    ]
+    # Processes must meet in the same order, so across hosts the chunks take turns.
+    threads = first.threads if run.team.size == 1 and rows <= 2**18 else 1
+    threads = max(threads, len(runners) if run.team.size == 1 else 1)
+
+    def states(start: int) -> np.ndarray:
+        generators = (np.random.default_rng([seed, run.team.rank, start + d]) for d in range(chunk))
+        weights = np.stack([rng.standard_exponential(run.study.clusters) for rng in generators])
+        found = []
+        for solution, runner in zip(
+            run.solutions, runners[start // chunk % len(runners)], strict=True
+        ):
+            runner = replace(runner, threads=1 if threads > 1 else runner.threads)
+            runner = runner.reweighted(_by_row(runner, weights), chunk)
+            found.append(run.state(runner, refit(solution, runner, run.program, run.failures)))
+        return np.mean(found, axis=0)
+
+    starts = range(0, draws, chunk)
+    chunks = progress(in_threads(states, starts, threads), "Bootstrap", len(starts))
+    return np.concatenate(list(chunks), axis=1)[:, :draws]
+
+
+def _by_row(runner: Runner, weights: Float[np.ndarray, "draws clusters"]) -> list[np.ndarray]:
+    multipliers = []
+    for members, count in zip(runner.tiles.members, np.bincount(runner.tiles.slab), strict=True):
+        capacity, rows = members.cluster.shape
+        multipliers.append(aligned_zeros((capacity, len(weights), rows)))
+        multipliers[-1][:count] = weights.take(members.cluster[:count], axis=1).swapaxes(0, 1)
+    return multipliers

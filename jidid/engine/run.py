@@ -1,0 +1,95 @@
+"""A study with its solved cells: everything that needs the rows starts from here.
+
+The state is the vector (reduced forms, first stages, cohort sizes). Here an observation's
+influence is the derivative of the state in the logarithm of its weight.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jidid.data.sources import Source
+from jidid.data.study import Study, prepare
+from jidid.data.tiles import Tiles
+from jidid.engine.binding import bind, check_responses
+from jidid.engine.devices import Hardware
+from jidid.engine.plan import stratum_code
+from jidid.engine.runner import Runner
+from jidid.engine.solve import Solution, solve
+from jidid.estimands.program import Program
+from jidid.options import Options
+from jidid.team import Team
+
+
+@dataclass(frozen=True)
+class Run:
+    options: Options
+    study: Study
+    program: Program
+    solutions: list[Solution]
+    team: Team
+    notes: tuple[str, ...]
+
+    @cached_property
+    def failures(self) -> dict[int, str]:
+        """A cell that fails in one split fails altogether."""
+        return {cell: why for each in self.solutions[::-1] for cell, why in each.failures.items()}
+
+    @property
+    def cells(self) -> int:
+        return len(self.study.design.cells)
+
+    @property
+    def size(self) -> int:
+        design = self.study.design
+        return 2 * self.cells + len(design.subgroups) * len(design.cohorts)
+
+    def share_positions(self, tiles: Tiles) -> Int[np.ndarray, " groups"]:
+        """Where in the state each group's weight counts; -1 if nowhere."""
+        design, groups, target = self.study.design, tiles.groups, self.options.estimand.target
+        counts = np.isfinite(design.cohorts)[groups.cohort]
+        if target.stratum is not None:
+            counts &= groups.strata == stratum_code(design, target)
+        position = 2 * self.cells + groups.by * len(design.cohorts) + groups.cohort
+        return np.where(counts, position, -1)
+
+    def state(
+        self, runner: Runner, values: Float[np.ndarray, "cells draws outputs"]
+    ) -> Float[np.ndarray, "state draws"]:
+        tiles = runner.tiles
+        sizes, position = np.zeros((self.size + 1, runner.draws)), self.share_positions(tiles)
+        for at, slab in enumerate(tiles.slabs):
+            group = tiles.group[tiles.slab == at]
+            weight, multiplier = slab.weight[: len(group), 0], runner.slabs[at].multiplier
+            if multiplier is None:
+                totals = weight.sum(1, keepdims=True)
+            else:
+                totals = np.einsum("tr,tdr->td", weight, multiplier[: len(group)])
+            np.add.at(sizes, position[group], totals)
+        state = self.team.sum(sizes[:-1])
+        state[: self.cells] = values[..., 0]
+        # Without a denominator, the first stage is 1 after exposure and 0 before.
+        post = self.study.design.cells.post[:, None]
+        state[self.cells : 2 * self.cells] = values[..., 1] if values.shape[-1] == 2 else post
+        failed = np.array(list(self.failures), int)
+        state[failed] = state[self.cells + failed] = 0.0
+        return state
+
+
+def execute(
+    source: Source, options: Options, hardware: Hardware, team: Team, folder: Path | None = None
+) -> Run:
+    """`folder` takes the tiles of a source that is streamed."""
+    study = prepare(source, options, team, hardware.geometry, folder)
+    program = bind(options, tuple(study.design.slots[0]), team)
+    notes = check_responses(program, study.design, options)
+    runners = (
+        Runner.start(tiles, hardware, team, resident=folder is None) for tiles in study.splits
+    )
+    solutions = [solve(runner, program, study.design, options) for runner in runners]
+    return Run(options, study, program, solutions, team, (*study.notes, *notes))

@@ -1,0 +1,221 @@
+"""Turn a list of lanes into calls of the jitted loop, and add up what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jidid.data.tiles import Slab, Tiles, ranks_within
+from jidid.engine.devices import Hardware
+from jidid.engine.loop import Kernel, Tasks, run_tasks
+from jidid.influence.precision import float64
+from jidid.team import Team
+from jidid.workers import cores, in_threads
+
+Result = TypeVar("Result")
+Positions = Int[np.ndarray, " n"]
+
+
+class Lanes(NamedTuple):
+    """Each lane is one item (a cell, or a fit) in one group, and visits all of the group's tiles."""
+
+    item: Int[np.ndarray, " lanes"]
+    group: Int[np.ndarray, " lanes"]
+    window: Int[np.ndarray, "lanes 2+variables"]
+    flags: Any = None  # arrays of shape (lanes, ...)
+    params: Any = None  # arrays of shape (lanes, draws, ...)
+    learned: Callable[[int, Positions], np.ndarray] | None = None  # for a tile and some lanes
+
+    def width(self, most: int) -> int:
+        return 1 if np.bincount(self.group).max(initial=0) <= 2 else most
+
+
+class Segment(NamedTuple):
+    """A kernel's row-level results for some tiles of one group, in one slab."""
+
+    tiles: Positions
+    lanes: Positions
+    values: Float[np.ndarray, "tiles lanes outputs rows"]
+
+
+class _Schedule(NamedTuple):
+    tiles: Positions
+    starts: Positions  # where each tile's tasks begin, and where the last one's end
+    task_tile: Positions
+    task_lanes: Int[np.ndarray, "tasks width"]  # -1 in a spare lane
+    per_call: int
+
+
+@dataclass(frozen=True)
+class Runner:
+    tiles: Tiles
+    hardware: Hardware
+    team: Team
+    slabs: list[Slab]  # on their devices, unless they live on disk
+    threads: int
+    draws: int = 1
+
+    @classmethod
+    def start(cls, tiles: Tiles, hardware: Hardware, team: Team, *, resident: bool) -> Runner:
+        threads = max(cores(), len(hardware.devices))
+        runner = cls(tiles, hardware, team, tiles.slabs, threads)
+        if not resident:
+            return runner
+        return replace(runner, slabs=[runner._on_device(at) for at in range(len(tiles.slabs))])
+
+    def reweighted(self, multipliers: list[np.ndarray], draws: int) -> Runner:
+        """The same tiles, under a bootstrap's weights."""
+        slabs = [s._replace(multiplier=m) for s, m in zip(self.slabs, multipliers, strict=True)]
+        return replace(self, slabs=slabs, draws=draws)
+
+    def width(self, lanes: Lanes) -> int:
+        return 1 if self.draws > 1 else lanes.width(self.hardware.lanes)
+
+    def sums(
+        self, kernel: Kernel, lanes: Lanes, items: int, k: int, *, width: int = 0, thin: int = 1
+    ) -> list[Float[np.ndarray, "items draws ..."]]:
+        """Each item's results, added over its lanes and tiles, in all processes.
+
+        With `thin`, only one in so many of each group's tiles is read, and stands for the others.
+        """
+        tiles, scale = self._thinned(thin)
+        schedule = self._schedule(kernel, lanes, tiles, width or self.width(lanes))
+
+        def job(span: range) -> tuple[Positions, list[np.ndarray]]:
+            tasks = slice(schedule.starts[span.start], schedule.starts[span.stop])
+            lane = schedule.task_lanes[tasks].ravel()
+            order = np.flatnonzero(lane >= 0)
+            order = order[np.argsort(lanes.item[lane[order]], kind="stable")]
+            found, first = np.unique(lanes.item[lane[order]], return_index=True)
+            parts = [
+                r.reshape(len(lane), *r.shape[2:])[order]
+                for r in self._call(kernel, lanes, schedule, span)
+            ]
+            if thin > 1:
+                parts = [(part.T * scale[lanes.group[lane[order]]]).T for part in parts]
+            with np.errstate(all="ignore"):
+                return found, [np.add.reduceat(part, first) for part in parts]
+
+        totals = [np.zeros((items, self.draws, *shape)) for shape in kernel.shapes(k, 0)]
+        spans = [
+            s for s in self._jobs(schedule) if schedule.starts[s.stop] > schedule.starts[s.start]
+        ]
+        for found, parts in self._in_threads(job, spans):
+            for total, part in zip(totals, parts, strict=True):
+                total[found] += part
+        return self.team.sum(totals)
+
+    def segments(
+        self,
+        kernel: Kernel,
+        lanes: Lanes,
+        reduce: Callable[[Segment], Result],
+        only: Bool[np.ndarray, " tiles"] | None = None,
+    ) -> Iterator[Result]:
+        """`reduce` of every segment of this process's tiles, those without lanes included."""
+        tiles = np.arange(len(self.tiles.group)) if only is None else np.flatnonzero(only)
+        schedule = self._schedule(kernel, lanes, tiles, self.width(lanes))
+
+        def job(span: range) -> list[Result]:
+            (results,) = self._call(kernel, lanes, schedule, span)
+            group, offset = self.tiles.group[tiles[span]], schedule.starts[span.start]
+            edges = span.start + np.r_[0, np.flatnonzero(np.diff(group)) + 1, len(group)]
+            reduced = []
+            for first, last in zip(edges[:-1], edges[1:], strict=True):
+                lane = schedule.task_lanes[
+                    schedule.starts[first] : schedule.starts[first + 1]
+                ].ravel()
+                values = results[schedule.starts[first] - offset : schedule.starts[last] - offset]
+                values = values.reshape(last - first, len(lane), *results.shape[3:])
+                lane = lane[lane >= 0]
+                reduced.append(reduce(Segment(tiles[first:last], lane, values[:, : len(lane)])))
+            return reduced
+
+        for reduced in self._in_threads(job, self._jobs(schedule)):
+            yield from reduced
+
+    def _in_threads(self, job: Callable[[range], Result], spans: list[range]) -> Iterator[Result]:
+        return in_threads(job, spans, self.threads)
+
+    def _thinned(self, thin: int) -> tuple[Positions, Float[np.ndarray, " groups"]]:
+        group, size = self.tiles.group, self.tiles.size
+        if thin == 1:
+            return np.arange(len(group)), np.ones(0)
+        rank = np.empty(len(group), int)
+        rank[np.argsort(group, kind="stable")] = ranks_within(np.bincount(group))
+        kept = np.flatnonzero(rank % thin == 0)
+        return kept, np.bincount(group, size) / np.maximum(np.bincount(group[kept], size[kept]), 1)
+
+    def _schedule(self, kernel: Kernel, lanes: Lanes, tiles: Positions, width: int) -> _Schedule:
+        counts = np.bincount(lanes.group, minlength=len(self.tiles.groups.by))
+        order = np.append(np.argsort(lanes.group, kind="stable"), -1)
+        per_tile = -(-counts[self.tiles.group[tiles]] // width)
+        task_tile = np.repeat(tiles, per_tile)
+        group = self.tiles.group[task_tile, None]
+        offset = ranks_within(per_tile)[:, None] * width + np.arange(width)
+        task_lanes = order[
+            np.where(offset < counts[group], (np.cumsum(counts) - counts)[group] + offset, -1)
+        ]
+
+        k, rows = self.slabs[0].design.shape[-2:] if self.slabs else (1, 1)
+        floats = sum(int(np.prod(shape)) for shape in kernel.shapes(k, rows))
+        floats = max(floats, 0 if lanes.learned is None else 8 * rows) * width * self.draws
+        abreast = self.hardware.abreast
+        per_call = abreast * int(
+            np.clip(self.hardware.call_floats // floats // abreast, 1, 256 // abreast)
+        )
+        return _Schedule(tiles, np.r_[0, np.cumsum(per_tile)], task_tile, task_lanes, per_call)
+
+    def _jobs(self, schedule: _Schedule) -> list[range]:
+        """Runs of whole tiles in one slab, as many as one call can take."""
+        slab, starts = self.tiles.slab[schedule.tiles], schedule.starts
+        spans, first = [], 0
+        while first < len(slab):
+            fitting = np.searchsorted(starts, starts[first] + schedule.per_call, side="right") - 1
+            last = min(max(int(fitting), first + 1), int(np.searchsorted(slab, slab[first] + 1)))
+            spans.append(range(first, last))
+            first = last
+        return spans
+
+    def _on_device(self, slab: int) -> Slab:
+        devices = self.hardware.devices
+        with float64():
+            return jax.device_put(self.slabs[slab], devices[slab % len(devices)], may_alias=True)
+
+    def _call(
+        self, kernel: Kernel, lanes: Lanes, schedule: _Schedule, span: range
+    ) -> list[np.ndarray]:
+        at = self.tiles.slab[schedule.tiles[span.start]]
+        slab = self.slabs[at]
+        if any(isinstance(array, np.ndarray) for array in slab):
+            slab = self._on_device(at)
+        first, last = schedule.starts[span.start], schedule.starts[span.stop]
+        calls = []
+        for start in range(first, last, schedule.per_call):
+            count = min(schedule.per_call, last - start)
+            task = np.minimum(np.arange(start, start + schedule.per_call), start + count - 1)
+            tile, lane = schedule.task_tile[task], schedule.task_lanes[task]
+            lane = np.where(lane < 0, lane[:, :1], lane)
+            flags, params = jax.tree.map(
+                lambda array, lane=lane: array[lane], (lanes.flags, lanes.params)
+            )
+            learned = None
+            if lanes.learned is not None:
+                learned = np.stack([lanes.learned(*each) for each in zip(tile, lane, strict=True)])
+            position, window = self.tiles.position[tile], lanes.window[lane]
+            tasks = Tasks(
+                position.astype(np.uint32), window.astype(np.uint32), flags, params, learned
+            )
+            with float64():
+                results = run_tasks(kernel, self.hardware.abreast, slab, tasks, np.uint32(count))
+            calls.append([np.asarray(result)[:count] for result in results])
+        if len(calls) == 1:
+            return calls[0]
+        shapes = kernel.shapes(*slab.design.shape[-2:])
+        empty = [np.zeros((0, schedule.task_lanes.shape[1], self.draws, *s)) for s in shapes]
+        return [np.concatenate(parts) for parts in zip(empty, *calls, strict=True)]

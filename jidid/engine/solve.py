@@ -1,0 +1,166 @@
+"""From tiles to every cell's value: census, nuisances, totals, and the formula's blocks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jidid.data.survey import Design
+from jidid.engine.census import Moments, take_census, unidentified
+from jidid.engine.fitting import Fitted, fit_glms
+from jidid.engine.kernels import Loadings, Roles, Totals
+from jidid.engine.learning import Predictions, train_learners
+from jidid.engine.plan import Plan, make_plan
+from jidid.engine.runner import Lanes, Runner
+from jidid.estimands.program import Program
+from jidid.influence.block import Block
+from jidid.influence.fitted import through_fit
+from jidid.influence.precision import float64
+from jidid.options import Options
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The cells of one split into folds."""
+
+    runner: Runner
+    plan: Plan
+    moments: Moments
+    fitted: Fitted
+    predictions: Predictions | None
+    failures: dict[int, str]
+    values: Float[np.ndarray, "cells outputs"]
+    on_totals: Float[np.ndarray, "cells outputs terms"]
+    on_scores: Float[np.ndarray, "cells outputs nuisances k"] | None
+    overlap: Float[np.ndarray, "cells propensities 3"]
+
+    def influence_lanes(self, skipped: dict[int, str]) -> Lanes:
+        lanes = _cell_lanes(self.plan, self.fitted, self.predictions, skipped)
+        on_scores = None if self.on_scores is None else self.on_scores[lanes.item, None]
+        return lanes._replace(
+            params=Loadings(lanes.params, self.on_totals[lanes.item, None], on_scores)
+        )
+
+
+def solve(runner: Runner, program: Program, design: Design, options: Options) -> Solution:
+    cells, k = len(design.cells), 1 + len(design.columns)
+    plan = make_plan(design, runner.tiles, program)
+    moments = take_census(runner, plan, k)
+    failures = unidentified(moments, plan, program, design)
+
+    needed = _needed_fits(plan, failures)
+    fitted = fit_glms(runner, plan, moments, needed, options.trim)
+    predictions = train_learners(runner.tiles, plan, program, design, options, needed)
+    fitted.converged[[] if predictions is None else predictions.untrained] = False
+    failures = _failed_fits(plan, program, fitted) | failures
+
+    lanes = _cell_lanes(plan, fitted, predictions, failures)
+    sums = runner.sums(Totals(program, options.fits_count), lanes, cells, k)
+    totals, derivatives, overlap = (each[:, 0] for each in sums)
+    outputs = _combine(program, totals)
+    finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
+    for cell in np.flatnonzero(~finite).tolist():
+        failures.setdefault(cell, _why_not_finite(overlap[cell]))
+    values, on_totals = (np.nan_to_num(part) for part in (outputs.value, outputs.influence))
+    on_scores = None
+    if options.fits_count and program.nuisances:
+        on_scores = _on_scores(program, plan, fitted, on_totals, derivatives)
+    return Solution(
+        runner, plan, moments, fitted, predictions, failures, values, on_totals, on_scores, overlap
+    )
+
+
+def refit(
+    solution: Solution, runner: Runner, program: Program, skipped: dict[int, str]
+) -> Float[np.ndarray, "cells draws outputs"]:
+    """The cells' values under a runner's bootstrap weights; NaN where a fit fails."""
+    plan, cells, k = solution.plan, len(solution.values), solution.moments.gram.shape[-1]
+    moments = take_census(runner, plan, k)
+    needed, trim = _needed_fits(plan, skipped), program.setting.trim
+    fitted = fit_glms(runner, plan, moments, needed, trim, warm=solution.fitted)
+    totals = runner.sums(
+        Totals(program, False), _cell_lanes(plan, fitted, None, skipped), cells, k
+    )[0]
+    values = _combine(program, totals.reshape(-1, totals.shape[-1])).value
+    failed = (~fitted.converged | fitted.separated).any(0)
+    return np.where(failed[:, None], np.nan, values.reshape(cells, runner.draws, -1))
+
+
+def _needed_fits(plan: Plan, failures: dict[int, str]) -> Bool[np.ndarray, " fits"]:
+    return np.isin(np.arange(len(plan.fits)), plan.fit[~np.isin(plan.cell, list(failures))])
+
+
+def _failed_fits(plan: Plan, program: Program, fitted: Fitted) -> dict[int, str]:
+    failures: dict[int, str] = {}
+    for pair, j in np.argwhere(fitted.separated[plan.fit, 0]).tolist():
+        nuisance = program.nuisances[j]
+        reason = f"no overlap: the covariates separate {nuisance.of} from {nuisance.among}"
+        failures.setdefault(int(plan.cell[pair]), reason)
+    for pair, j in np.argwhere(~fitted.converged[plan.fit, 0]).tolist():
+        failures.setdefault(int(plan.cell[pair]), f"no fit for the model of {program.nuisances[j]}")
+    return failures
+
+
+def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
+    if not np.isfinite(overlap).all():
+        return "no overlap: a control's propensity is 1"
+    if (overlap[:, 0] == 0).any():
+        return "no overlap: every control is trimmed, or has propensity 0"
+    return "the formula is not finite"
+
+
+def _cell_lanes(
+    plan: Plan, fitted: Fitted, predictions: Predictions | None, skipped: dict[int, str]
+) -> Lanes:
+    pairs = np.flatnonzero(~np.isin(plan.cell, list(skipped)))
+    return Lanes(
+        plan.cell[pairs],
+        plan.group[pairs],
+        plan.window[pairs],
+        Roles(*(flags[pairs] for flags in plan.roles)),
+        fitted.coefficients[plan.fit[pairs]].swapaxes(1, 2),
+        None if predictions is None else lambda tile, lanes: predictions.lookup(tile, pairs[lanes]),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def combine_cells(program: Program, totals: Float[Array, "cells terms"]) -> Block:
+    return jax.vmap(program.combine)(totals)
+
+
+def _combine(program: Program, totals: Float[np.ndarray, "cells terms"]) -> Block:
+    """In batches of one size, so that one compiled function serves every study."""
+    size = 256
+    padded = np.ones((-(-len(totals) // size), size, totals.shape[1]))
+    padded.reshape(-1, totals.shape[1])[: len(totals)] = totals
+    with float64():
+        batches = [combine_cells(program, batch) for batch in padded]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(totals)], *batches)
+
+
+def _on_scores(
+    program: Program,
+    plan: Plan,
+    fitted: Fitted,
+    on_totals: Float[np.ndarray, "cells outputs terms"],
+    derivatives: Float[np.ndarray, "cells depends k"],
+) -> Float[np.ndarray, "cells outputs nuisances k"]:
+    """The chain rule backwards: from the totals to the coefficients, and on to the scores."""
+    cells, outputs, _ = on_totals.shape
+    effect = np.zeros((cells, outputs, len(program.nuisances), derivatives.shape[-1]))
+    for at, (term, j) in enumerate(program.depends):
+        effect[:, :, j] += on_totals[:, :, term, None] * np.nan_to_num(derivatives[:, None, at])
+    fit = np.zeros((cells, len(program.nuisances)), int)
+    fit[plan.cell] = plan.fit
+    for j, nuisance in reversed(list(enumerate(program.nuisances))):
+        effect[:, :, j] = through_fit(effect[:, :, j], fitted.inverse_hessian[fit[:, j], 0])
+        if nuisance.weighted_by is not None:
+            parent = program.nuisances.index(nuisance.weighted_by)
+            for cell, own in enumerate(fit[:, j].tolist()):
+                if own in fitted.score_by_odds:
+                    effect[cell, :, parent] += effect[cell, :, j] @ fitted.score_by_odds[own][0]
+    return effect

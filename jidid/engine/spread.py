@@ -1,0 +1,97 @@
+"""The last pass: row-level influence, added up by cluster or straight into a covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jidid.engine.kernels import Influence
+from jidid.engine.run import Run
+from jidid.engine.runner import Segment
+from jidid.engine.solve import Solution
+
+BLOCK = 1024  # ranges of clusters begin at multiples of this
+_RANGE_FLOATS = 2**23
+
+
+class _Piece(NamedTuple):
+    """Some tiles of one group: their rows' influence on the entries of the state that they move."""
+
+    tiles: Int[np.ndarray, " tiles"]
+    entries: Int[np.ndarray, " entries"]
+    influence: Float[np.ndarray, "tiles entries rows"]
+    share_entry: int
+    weight: Float[np.ndarray, "tiles rows"]  # a unit's influence on its cohort's size
+
+
+def _pieces(
+    run: Run,
+    solution: Solution,
+    reduce: Callable[[_Piece], Any],
+    only: Bool[np.ndarray, " tiles"] | None = None,
+) -> Iterator[Any]:
+    tiles, lanes = solution.runner.tiles, solution.influence_lanes(run.failures)
+    shares, offsets = run.share_positions(tiles), run.cells * np.arange(run.program.outputs)
+
+    def piece(segment: Segment) -> Any:
+        own, entries = segment.tiles, (lanes.item[segment.lanes, None] + offsets).ravel()
+        weight = tiles.slabs[tiles.slab[own[0]]].weight[tiles.position[own], 0]
+        influence = segment.values.reshape(len(own), len(entries), weight.shape[1])
+        return reduce(_Piece(own, entries, influence, shares[tiles.group[own[0]]], weight))
+
+    return solution.runner.segments(Influence(run.program), lanes, piece, only)
+
+
+def covariance(run: Run, solution: Solution) -> Float[np.ndarray, "state state"]:
+    """The sum over clusters of the outer products of their influence."""
+    total = np.zeros((run.size + 1, run.size + 1))  # entry -1 takes what counts in no share
+    if run.options.cluster_column is not None:
+        for _, sums in influence_sums(run, [solution]):
+            total[:-1, :-1] += sums @ sums.T
+        return run.team.sum(total[:-1, :-1])
+
+    def outer_products(piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
+        gram = np.zeros((len(piece.entries) + 1,) * 2)
+        for influence, weight in zip(piece.influence, piece.weight, strict=True):
+            gram[:-1, :-1] += influence @ influence.T
+            gram[-1, :-1] += influence @ weight
+        gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], (piece.weight**2).sum()
+        return np.append(piece.entries, piece.share_entry), gram
+
+    for entries, gram in _pieces(run, solution, outer_products):
+        total[np.ix_(entries, entries)] += gram
+    return run.team.sum(total[:-1, :-1])
+
+
+def influence_sums(
+    run: Run, solutions: list[Solution], *, by_unit: bool = False
+) -> Iterator[tuple[int, Float[np.ndarray, "state range"]]]:
+    """The influence of each cluster (or unit), averaged over splits, one range at a time.
+
+    Each range comes with its first position, and is overwritten by the next.
+    """
+    count = len(run.study.ids) if by_unit else run.study.clusters
+    step = BLOCK * max(1, _RANGE_FLOATS // run.size // BLOCK)
+    in_order = not by_unit or run.options.cluster_column is None
+    sums = np.empty((run.size + 1, min(step, count) + 1))
+    for start in range(0, count, step):
+        stop = min(start + step, count)
+        sums[:] = 0.0
+        for solution in solutions:
+            tiles = solution.runner.tiles
+            low, high = tiles.cluster_range.T
+            only = (low < stop) & (high >= start) if in_order else None
+            for piece in _pieces(run, solution, lambda piece: piece, only):
+                members = tiles.members[tiles.slab[piece.tiles[0]]]
+                owner = (members.unit if by_unit else members.cluster)[tiles.position[piece.tiles]]
+                # Rows of other ranges go to a spare last column.
+                owner = np.where((start <= owner) & (owner < stop), owner - start, -1).ravel()
+                for at, entry in enumerate(piece.entries):
+                    np.add.at(sums[entry], owner, piece.influence[:, at].ravel())
+                np.add.at(sums[piece.share_entry], owner, piece.weight.ravel())
+        if len(solutions) > 1:
+            sums /= len(solutions)
+        yield start, sums[:-1, : stop - start]

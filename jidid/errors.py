@@ -1,0 +1,94 @@
+"""The package's one error and one warning, and the wording that they share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__)
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message gives the cause and the fix."""
+
+
+class JididWarning(UserWarning):
+    """Something that a reader of the results should know. It is kept in `notes` too."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a warning that points at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, JididWarning, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """A label or value as the user would type it."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return repr(value) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def listing(items: Iterable[str], limit: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: Any, candidates: Iterable[Any]) -> str:
+    """' Did you mean ...?' for the nearest candidate, or nothing if none is near."""
+    folded = {str(candidate).casefold(): candidate for candidate in candidates}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {show(folded[nearest[0]])}?" if nearest else ""
+
+
+def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(
+            f"{option}={value!r} is not an option. Choose from "
+            f"{', '.join(map(repr, choices))}.{suggestion(value, choices)}"
+        )
+
+
+def check_integer(option: str, value: Any, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise InputError(f"{option}={value!r} must be a whole number, {minimum} or more.")
+
+
+def check_flag(option: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option}={value!r} must be True or False.")
+
+
+def check_fraction(option: str, value: Any, example: float) -> None:
+    if not isinstance(value, float | np.floating) or not 0 < value < 1:
+        raise InputError(f"{option}={value!r} must lie between 0 and 1, such as {example}.")
+
+
+def check_window(option: str, window: Any) -> tuple[float, float]:
+    """An inclusive (low, high) range of event times; None leaves an end open."""
+    try:
+        low, high = window
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if isinstance(window, str) or not low <= high:
+        raise InputError(
+            f"{option}={window!r} must be a pair (low, high) of event times with low <= high, "
+            "such as (0, 4). None leaves an end open."
+        )
+    return low, high

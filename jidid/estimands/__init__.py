@@ -1,0 +1,23 @@
+"""The kit for writing an estimand, and three estimands written with it."""
+
+from jidid.estimands.base import Estimand, Propensity, Ratio, Regression
+from jidid.estimands.cell import Cell
+from jidid.estimands.contrasts import dr_contrast
+from jidid.estimands.further import ComplierDistributions, ComplierMeans, TripleDifference
+from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, Group
+
+__all__ = [
+    "CONTROL",
+    "EVERYONE",
+    "EXPOSED",
+    "Cell",
+    "ComplierDistributions",
+    "ComplierMeans",
+    "Estimand",
+    "Group",
+    "Propensity",
+    "Ratio",
+    "Regression",
+    "TripleDifference",
+    "dr_contrast",
+]

@@ -1,0 +1,1 @@
+"""Inference from a fit's state alone: aggregates, bands, tests and Anderson-Rubin sets."""

@@ -1,0 +1,97 @@
+"""The paper's weighted estimands, as functions of the state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jidid.errors import InputError
+from jidid.inference.cells import ZERO_FIRST_STAGE, CellTable
+from jidid.inference.selection import Request, rows_of
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    """The methods take the state as a block, so the weights' own influence always counts."""
+
+    cells: CellTable
+    request: Request
+    labels: pd.Index
+    used: Int[np.ndarray, " used"]
+    members: Float[np.ndarray, "rows used"]
+    notes: tuple[str, ...]
+
+    def average(self, state: Any, quantity: str) -> Any:
+        """Each row's mean of a quantity over its cells, weighted by their cohorts' shares."""
+        values = self.cells.read(state, quantity, self.used)
+        if self.request.kind == "custom":
+            return self.members @ values
+        share = self.cells.read(state, "share", self.used)
+        return (self.members @ (share * values)) / (self.members @ share)
+
+    def rows(self, state: Any) -> Any:
+        if self.request.pools:
+            rows = self.average(state, "reduced_form") / self.average(state, "first_stage")
+        else:
+            rows = self.average(state, self.request.of)
+        return np.tri(len(self.labels)) @ rows if self.request.kind == "cumulative" else rows
+
+    def overall(self, state: Any) -> Any:
+        """A vector of one entry, or of none if no row is after exposure."""
+        rows = self.rows(state)
+        if self.request.kind == "cohort":
+            first = np.unique(self.cells.share[self.used], return_index=True)[1]
+            same_cohort = self.cells.share[self.used][:, None] == self.cells.share[self.used[first]]
+            share = (self.members @ same_cohort > 0) @ self.cells.read(
+                state, "share", self.used[first]
+            )
+            ones = np.ones((1, len(self.labels)))
+            return (ones @ (share * rows)) / (ones @ share)
+        if self.request.kind in ("dynamic", "calendar"):
+            post = self.post_rows
+            return (post[None] / post.sum()) @ rows if post.any() else rows[:0]
+        return rows[-1:]
+
+    @property
+    def post_rows(self) -> Bool[np.ndarray, " rows"]:
+        return ~self.members[:, ~self.cells.post[self.used]].any(1)
+
+    @property
+    def one_ratio(self) -> Bool[np.ndarray, " rows"]:
+        """The rows that are one reduced form over one first stage."""
+        single = np.count_nonzero(self.members, axis=1) == 1
+        if self.request.kind == "custom":
+            single &= self.members.sum(1) == 1
+        ratio = (single | self.request.pools) & (self.request.of == "estimate")
+        return ratio & (np.arange(len(ratio)) == 0) if self.request.kind == "cumulative" else ratio
+
+
+def plan_aggregation(cells: CellTable, request: Request) -> Aggregation:
+    labels, members = rows_of(cells, request)
+    usable = cells.has(request.of)
+    if request.pools:
+        # A zero first stage does no harm in a sum that has another one.
+        pooled = (members[:, usable] != 0).any(1)
+        members, wanted = members * pooled[:, None], members.any(0)
+        usable = (usable | (cells.status == ZERO_FIRST_STAGE)) & members.any(0)
+    else:
+        wanted = members.any(0)
+    left_out, notes = wanted & ~usable, []
+    if left_out.any():
+        reason = cells.status[left_out][0]
+        if request.kind == "custom" or not (wanted & usable).any():
+            raise InputError(
+                f"This aggregate needs cells that have no estimate ({reason}): "
+                f"{cells.names(left_out)}. Choose other cells, or see their status in to_frame()."
+            )
+        notes.append(f"Cells without an estimate are left out: {cells.names(left_out)}.")
+    total = members.sum()
+    if request.kind == "custom" and not request.pools and not np.isclose(total, [0, 1]).any():
+        notes.append(f"The weights sum to {total:g}, and are used as they are.")
+    used = np.flatnonzero(wanted & usable)
+    kept = members[:, used].any(1)
+    return Aggregation(cells, request, labels[kept], used, members[kept][:, used], tuple(notes))

@@ -1,0 +1,89 @@
+"""The table of a fit's cells, and where each cell's numbers are in the state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jidid.errors import InputError, check_choice, listing, show
+from jidid.inference.state import Estimates, State
+
+OK, PLACEBO, ZERO_FIRST_STAGE = "ok", "placebo", "zero first stage"
+QUANTITIES = ("estimate", "reduced_form", "first_stage")
+
+
+@dataclass(frozen=True)
+class CellTable:
+    """The state that goes with it is (reduced forms, first stages, cohort sizes)."""
+
+    cohort: pd.Index
+    time: pd.Index
+    event_time: Float[np.ndarray, " cells"]
+    post: Bool[np.ndarray, " cells"]
+    anticipating: Bool[np.ndarray, " cells"]
+    n_exposed: Int[np.ndarray, " cells"]
+    n_control: Int[np.ndarray, " cells"]
+    status: np.ndarray
+    share: Int[np.ndarray, " cells"]  # the position of the cell's cohort among the sizes
+    part: Int[np.ndarray, " cells"]  # the subgroup and component
+
+    def __len__(self) -> int:
+        return len(self.post)
+
+    def take(self, rows: np.ndarray) -> CellTable:
+        return CellTable(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def failed(self) -> Bool[np.ndarray, " cells"]:
+        return ~np.isin(self.status, (OK, PLACEBO, ZERO_FIRST_STAGE))
+
+    def has(self, quantity: str) -> Bool[np.ndarray, " cells"]:
+        check_choice("of", quantity, QUANTITIES)
+        return self.status == OK if quantity == "estimate" else ~self.failed
+
+    def read(self, state: Any, quantity: str, rows: Int[np.ndarray, " some"]) -> Any:
+        """One quantity of some cells, from the state as a block or as draws."""
+        if quantity == "estimate":
+            return state[rows] / state[len(self) + rows]
+        offsets = {"reduced_form": 0, "first_stage": len(self), "share": 2 * len(self)}
+        return state[offsets[quantity] + (self.share[rows] if quantity == "share" else rows)]
+
+    def estimates(self, state: State, quantity: str) -> Estimates:
+        present = self.has(quantity)
+        return state.infer(lambda x: self.read(x, quantity, np.flatnonzero(present))).placed(
+            present
+        )
+
+    def names(self, chosen: np.ndarray) -> str:
+        pairs = zip(self.cohort[chosen], self.time[chosen], strict=True)
+        return listing(f"({show(cohort)}, {show(time)})" for cohort, time in pairs)
+
+
+def matching(labels: pd.Index, label: Any, what: str) -> Bool[np.ndarray, " labels"]:
+    """Where the labels equal one that the user gave. Dates and periods may be given as text."""
+    try:
+        found = np.asarray(labels == label)
+    except (TypeError, ValueError):
+        found = np.zeros(len(labels), bool)
+    if not found.any():
+        known = listing(map(show, labels.unique()), 12)
+        raise InputError(f"There is no {what} {show(label)} here. Choose from {known}.")
+    return found
+
+
+def matching_row(keys: dict[str, Any], label: Any) -> Bool[np.ndarray, " rows"]:
+    """The row with these keys: one label, or a tuple such as (cohort, time)."""
+    labels = label if isinstance(label, tuple) and len(keys) > 1 else (label,)
+    if len(labels) != len(keys):
+        raise InputError(f"{label!r} does not name a row. Write it as ({', '.join(keys)}).")
+    each = [
+        matching(pd.Index(keys[name]), own, name) for name, own in zip(keys, labels, strict=True)
+    ]
+    found = np.all(each, axis=0)
+    if not found.any():
+        raise InputError(f"There is no row {label!r}. See to_frame() for those that there are.")
+    return found

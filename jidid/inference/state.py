@@ -1,0 +1,124 @@
+"""A vector of estimates with its covariance, and smooth functions of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jidid.influence.block import basis
+
+# Takes the state as a block, or as an array with draws along its second axis.
+Function = Callable[[Any], Any]
+
+
+def critical_value(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def two_sided_p(value: np.ndarray, se: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in value / se])
+
+
+@dataclass(frozen=True)
+class State:
+    value: Float[np.ndarray, " entries"]
+    covariance: Float[np.ndarray, "entries entries"]
+    draws: Float[np.ndarray, "entries draws"] | None = None  # from the refitting bootstrap
+
+    def take(self, entries: Int[np.ndarray, " some"]) -> State:
+        draws = None if self.draws is None else self.draws[entries]
+        return State(self.value[entries], self.covariance[np.ix_(entries, entries)], draws)
+
+    def infer(self, function: Function) -> Estimates:
+        block = function(basis(self.value))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            draws = None if self.draws is None else function(self.draws)
+        return Estimates(self, block.value, block.influence, draws)
+
+    def transformed(self, function: Function) -> State:
+        found = self.infer(function)
+        return State(found.value, found.gradient @ self.covariance @ found.gradient.T, found.draws)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Functions of a state. A row without an estimate is NaN, and has a zero gradient."""
+
+    state: State
+    value: Float[np.ndarray, " rows"]
+    gradient: Float[np.ndarray, "rows entries"]
+    draws: Float[np.ndarray, "rows draws"] | None
+
+    @cached_property
+    def linear_se(self) -> Float[np.ndarray, " rows"]:
+        """By the delta method."""
+        variance = np.zeros(len(self.value))
+        for start in range(0, len(variance), 128):
+            # A run of cells touches few entries, which matters when there are thousands.
+            gradient = self.gradient[start : start + 128]
+            used = np.flatnonzero(gradient.any(0))
+            gradient, covariance = gradient[:, used], self.state.covariance[np.ix_(used, used)]
+            variance[start : start + 128] = (gradient @ covariance * gradient).sum(1)
+        return np.where(np.isnan(self.value), np.nan, np.sqrt(np.maximum(variance, 0)))
+
+    @cached_property
+    def se(self) -> Float[np.ndarray, " rows"]:
+        if self.draws is None:
+            return self.linear_se
+        # A ratio's draws have heavy tails, so the spread comes from the quartiles.
+        low, high = np.quantile(self.draws, [0.25, 0.75], axis=1, method="inverted_cdf")
+        return np.where(np.isnan(self.value), np.nan, (high - low) / (2 * critical_value(0.5)))
+
+    @cached_property
+    def covariance(self) -> Float[np.ndarray, "rows rows"]:
+        """Its diagonal is the squared standard errors, for a bootstrap too."""
+        scale = self.se / np.where(self.linear_se > 0, self.linear_se, 1.0)
+        gradient = self.gradient * scale[:, None]
+        covariance = gradient @ self.state.covariance @ gradient.T
+        return (covariance + covariance.T) / 2
+
+    def __getitem__(self, rows: Any) -> Estimates:
+        draws = None if self.draws is None else self.draws[rows]
+        return Estimates(self.state, self.value[rows], self.gradient[rows], draws)
+
+    def placed(self, present: Bool[np.ndarray, " all"]) -> Estimates:
+        """These estimates where `present`, and NaN in the other rows."""
+        if present.all():
+            return self
+
+        def spread(part: np.ndarray, empty: float) -> np.ndarray:
+            whole = np.full((len(present), *part.shape[1:]), empty)
+            whole[present] = part
+            return whole
+
+        draws = None if self.draws is None else spread(self.draws, 0.0)
+        return Estimates(self.state, spread(self.value, np.nan), spread(self.gradient, 0.0), draws)
+
+    def columns(self, level: float) -> dict[str, Float[np.ndarray, " rows"]]:
+        margin = critical_value(level) * self.se
+        return {
+            "estimate": self.value,
+            "se": self.se,
+            "ci_low": self.value - margin,
+            "ci_high": self.value + margin,
+            "p_value": two_sided_p(self.value, self.se),
+        }
+
+
+def stacked(state: State, parts: list[tuple[Estimates, Int[np.ndarray, " some"]]]) -> Estimates:
+    """Estimates from several parts of one state, each given with the entries that it is from."""
+    gradients = []
+    for estimates, entries in parts:
+        gradients.append(np.zeros((len(estimates.value), len(state.value))))
+        gradients[-1][:, entries] = estimates.gradient
+    draws = [estimates.draws for estimates, _ in parts if estimates.draws is not None]
+    value = np.concatenate([estimates.value for estimates, _ in parts])
+    return Estimates(state, value, np.vstack(gradients), np.vstack(draws) if draws else None)

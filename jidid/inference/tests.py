@@ -1,0 +1,98 @@
+"""Wald tests, and Anderson-Rubin sets for a ratio."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jidid.errors import InputError, check_choice, warn
+from jidid.inference.cells import matching_row
+from jidid.inference.state import Estimates, critical_value
+
+_RANK_TOLERANCE = 1e-10
+
+
+class Test(NamedTuple):
+    """A chi-squared test. `df` is the rank of the restrictions' covariance."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def wald(value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"]) -> Test:
+    """Test that `value` is zero, in the directions in which it has any variance."""
+    from scipy.special import chdtrc
+
+    random = np.diag(covariance) > 0
+    if not random.any():
+        return Test(np.nan, 0, np.nan)
+    se = np.sqrt(np.diag(covariance)[random])
+    values, vectors = np.linalg.eigh(covariance[np.ix_(random, random)] / np.outer(se, se))
+    kept = values > _RANK_TOLERANCE * values[-1]
+    rotated = (value[random] / se) @ vectors
+    if (rotated[~kept] ** 2).sum() > 1e-8 * max(1.0, rotated @ rotated):
+        warn(
+            [
+                f"The covariance of {random.sum()} restrictions has rank {kept.sum()}, so only that "
+                "many combinations are tested. With so few clusters the test is unreliable."
+            ]
+        )
+    statistic = float((rotated[kept] ** 2 / values[kept]).sum())
+    return Test(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+
+
+def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, value: Any) -> Test:
+    present = ~np.isnan(estimates.value)
+    matrix = _restrictions(hypothesis, keys, present)
+    if matrix[:, ~present].any():
+        raise InputError("The hypothesis weights a row that has no estimate. Give it weight 0.")
+    if np.shape(value) not in ((), (len(matrix),)) or not np.isfinite(value).all():
+        raise InputError(f"value must be a number, or one for each of {len(matrix)} restrictions.")
+    matrix, estimates = matrix[:, present], estimates[present]
+    return wald(matrix @ estimates.value - value, matrix @ estimates.covariance @ matrix.T)
+
+
+def _restrictions(hypothesis: Any, keys: dict[str, Any], present: np.ndarray) -> np.ndarray:
+    if isinstance(hypothesis, str):
+        check_choice("hypothesis", hypothesis, ("zero", "equal"))
+        each = np.eye(len(present))[present]
+        hypothesis = each if hypothesis == "zero" else np.diff(each, axis=0)
+        if not len(hypothesis):
+            raise InputError("There are too few rows with an estimate for this test.")
+    if isinstance(hypothesis, Mapping):
+        hypothesis = [hypothesis]
+    if isinstance(hypothesis, list) and all(isinstance(row, Mapping) for row in hypothesis):
+        hypothesis = [sum(matching_row(keys, k) * c for k, c in row.items()) for row in hypothesis]
+    matrix = np.atleast_2d(hypothesis)
+    if (
+        matrix.shape[1:] != present.shape
+        or matrix.dtype.kind not in "fiub"
+        or not np.isfinite(matrix).all()
+    ):
+        raise InputError(
+            f"A hypothesis is 'zero', 'equal', {{row: coefficient}}, a list of those dicts, or a "
+            f"matrix with a column for each of the {len(present)} rows of to_frame()."
+        )
+    return matrix.astype(float)
+
+
+def anderson_rubin(top: Estimates, bottom: Estimates, level: float) -> dict[str, np.ndarray]:
+    """The values theta at which top - theta x bottom is not significantly different from zero.
+
+    That is where a theta^2 - 2 b theta + c <= 0: an interval if the first stage is significant,
+    and otherwise two rays or the whole line.
+    """
+    z2, shared = critical_value(level) ** 2, top.state.covariance
+    a = bottom.value**2 - z2 * bottom.linear_se**2
+    b = top.value * bottom.value - z2 * (top.gradient @ shared * bottom.gradient).sum(1)
+    c = top.value**2 - z2 * top.linear_se**2
+    discriminant = b**2 - a * c
+    with np.errstate(divide="ignore", invalid="ignore"):
+        roots = np.sort((b + [[-1], [1]] * np.sqrt(np.maximum(discriminant, 0))) / a, axis=0)
+    # A first stage that is zero without error leaves everything or nothing (rays from infinity).
+    rays = ((a < 0) & (discriminant > 0)) | ((a == 0) & (c > 0))
+    shape = np.select([np.isnan(a), a > 0, rays], [None, "interval", "rays"], "line")  # type: ignore[list-item]
+    low, high = np.where((shape == "line") | (a == 0), [[-np.inf], [np.inf]], roots)
+    return {"shape": shape, "low": low, "high": high}

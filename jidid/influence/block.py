@@ -1,0 +1,166 @@
+"""A value with its influence, and the rules of calculus that carry the influence along."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jidid.influence.precision import as_float64, float64, namespace
+
+
+def _rule(method: Callable[[Block, Block], Block]) -> Callable[[Block, Any], Block]:
+    """A binary rule, run in float64, that takes a plain number for a block without influence."""
+
+    @wraps(method)
+    def lifted(self: Block, other: Any) -> Block:
+        with float64(), np.errstate(divide="ignore", invalid="ignore"):
+            other = self._like(other)
+            if other.influence.shape[-1] != self.influence.shape[-1]:
+                raise ValueError(
+                    f"Blocks of {self.influence.shape[-1]} and {other.influence.shape[-1]} "
+                    "observations cannot be combined. Build both from the same rows, and pick "
+                    "subsamples with conditional_mean or weighted_mean."
+                )
+            return method(self, other)
+
+    return lifted
+
+
+def _times(factor: Any, influence: Any) -> Any:
+    return as_float64(factor)[..., None] * influence
+
+
+class Block(eqx.Module):
+    """An estimate and its influence function.
+
+    The last axis of `influence` runs over a basis. For the public rules that is the observations.
+    Every rule is linear in the influence, so the engine runs the same rules over a cell's totals,
+    and aggregates run them over the cells.
+
+    >>> ratio = mean(y) / mean(d)
+    >>> ratio.value, ratio.se, ratio.apply(jnp.log).se
+    """
+
+    value: Float[Any, "*shape"]
+    influence: Float[Any, "*shape basis"]
+
+    # Makes `array * block` come to __rmul__ instead of looping over the array.
+    __array_ufunc__ = None
+
+    @property
+    def se(self) -> Float[Any, "*shape"]:
+        """The standard error, for independent observations."""
+        with float64():
+            return (self.influence**2).sum(-1) ** 0.5 / self.influence.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.value)
+
+    def _like(self, other: Any) -> Block:
+        if isinstance(other, Block):
+            return other
+        value = as_float64(other)
+        return Block(value, np.broadcast_to(0.0, (*value.shape, self.influence.shape[-1])))
+
+    @_rule
+    def __add__(self, other: Block) -> Block:
+        return Block(self.value + other.value, self.influence + other.influence)
+
+    @_rule
+    def __sub__(self, other: Block) -> Block:
+        return Block(self.value - other.value, self.influence - other.influence)
+
+    @_rule
+    def __mul__(self, other: Block) -> Block:
+        influence = _times(other.value, self.influence) + _times(self.value, other.influence)
+        return Block(self.value * other.value, influence)
+
+    @_rule
+    def __truediv__(self, other: Block) -> Block:
+        ratio = self.value / other.value
+        return Block(
+            ratio, _times(1 / other.value, self.influence - _times(ratio, other.influence))
+        )
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __rsub__(self, other: Any) -> Block:
+        return self._like(other) - self
+
+    def __rtruediv__(self, other: Any) -> Block:
+        return self._like(other) / self
+
+    def __neg__(self) -> Block:
+        return 0.0 - self
+
+    def __pow__(self, exponent: Any) -> Block:
+        if isinstance(exponent, Block):
+            return apply(lambda base, power: base**power, self, exponent)
+        return self.apply(lambda base: base**exponent)
+
+    def __rmatmul__(self, matrix: Float[ArrayLike, "*rows entries"]) -> Block:
+        """Fixed linear combinations of a vector's entries."""
+        if len(self.shape) != 1:
+            return self.apply(lambda value: matrix @ value)
+        with float64():
+            return Block(as_float64(matrix) @ self.value, as_float64(matrix) @ self.influence)
+
+    def __getitem__(self, index: Any) -> Block:
+        index = index if isinstance(index, tuple) else (index,)
+        with float64():
+            xp = namespace(self.value, self.influence, *index)
+            value, influence = xp.asarray(self.value), xp.asarray(self.influence)
+            return Block(value[index], influence[(*index, slice(None))])
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __iter__(self) -> Any:
+        return (self[position] for position in range(len(self)))
+
+    def sum(self, axis: int | None = None) -> Block:
+        every = tuple(range(len(self.shape)))
+        axes = every if axis is None else every[axis]
+        with float64():
+            return Block(self.value.sum(axes), self.influence.sum(axes))
+
+    def apply(self, function: Callable[[Any], Any]) -> Block:
+        """The chain rule, for any differentiable JAX function of the value."""
+        return apply(function, self)
+
+
+def apply(function: Callable[..., Any], *blocks: Block) -> Block:
+    """The chain rule, for a differentiable JAX function of several blocks' values.
+
+    >>> apply(jnp.arctan2, mean(y), mean(x))
+    """
+    with float64():
+        value, linear = jax.linearize(function, *(as_float64(block.value) for block in blocks))
+        influences = (as_float64(block.influence) for block in blocks)
+        influence = jax.vmap(linear, in_axes=-1, out_axes=-1)(*influences)
+        return Block(as_float64(value), as_float64(influence))
+
+
+def stack(blocks: list[Block]) -> Block:
+    """Blocks of one shape, along a new first axis."""
+    xp = namespace(*jax.tree.leaves(blocks))
+    with float64():
+        return jax.tree.map(lambda *parts: xp.stack(parts), *blocks)
+
+
+def basis(values: Float[Any, " entries"]) -> Block:
+    """Values as their own basis: whatever is built from them carries its gradient."""
+    return Block(values, np.eye(len(values)))
+
+
+def join(parts: list[Any]) -> Any:
+    """Vectors end to end: blocks, or plain arrays of their values in several draws."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -1,0 +1,1 @@
+"""Models for the nuisances: GLM families, their solver, and learners."""

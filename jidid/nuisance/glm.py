@@ -1,0 +1,138 @@
+"""A GLM on arrays in memory, differentiable in its data and weights."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jidid.errors import InputError, check_choice
+from jidid.influence.precision import as_float64, float64
+from jidid.nuisance import newton
+from jidid.nuisance.families import FAMILIES, Family
+
+# The index that stands for a response that is always at the edge of its support.
+SATURATED = 300.0
+
+
+def score_and_hessian(
+    family: Family,
+    design: Float[Array, "k rows"],
+    y: Float[Array, " rows"],
+    weight: Float[Array, " rows"],
+    coefficients: Float[Array, " k"],
+) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+    """The estimating equation's sum, and minus its derivative."""
+    # Rows without weight may lie anywhere, and must not overflow.
+    index = jnp.where(weight != 0, coefficients @ design, 0.0)
+    score = design @ (weight * family.residual(y, index))
+    return score, design @ (weight * family.curvature(y, index) * design).T
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_coefficients(
+    family: Family,
+    design: Float[Array, "k rows"],
+    y: Float[Array, " rows"],
+    weight: Float[Array, " rows"],
+    penalty: Float[Array, " k"] | float = 0.0,
+) -> Float[Array, " k"]:
+    """Solve the estimating equation, or give NaN. The design's first row is the intercept.
+
+    Derivatives pass through the solution by the implicit function theorem.
+    """
+    weight = weight / weight.sum()
+    ridge = penalty * jnp.eye(len(design))
+    gram, average = jax.lax.stop_gradient((design @ (weight * design).T + ridge, weight @ y))
+    basis, _ = newton.whiten(gram)
+    constant = jnp.where(weight != 0, y == y[jnp.argmax(weight)], True).all()
+    if family.in_levels:
+        scale = jnp.where(constant, 1.0, family.slope(average))
+        unit = 1.0
+    else:
+        scale, unit = 1.0, jax.lax.stop_gradient(jnp.where(constant, 1.0, (weight @ y**2) ** 0.5))
+    level = family.link(jnp.clip(average, *family.support))
+    edge = family.in_levels & (jnp.abs(level) > 30) & constant
+    origin = jnp.zeros(len(design)).at[0].set(jnp.where(edge, jnp.sign(level) * SATURATED, level))
+
+    def derivatives(point: Array) -> tuple[Array, Array]:
+        coefficients = origin + unit * basis @ point
+        score, hessian = score_and_hessian(family, design, y, weight, coefficients)
+        gradient = basis.T @ (ridge @ coefficients - score) / (scale * unit)
+        return jnp.where(edge, 0.0, gradient), basis.T @ (hessian + ridge) @ basis / scale
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, state, steps, _ = carry
+        gradient, hessian = derivatives(point)
+        return (
+            *newton.advance(point, state, gradient, hessian),
+            steps + 1,
+            newton.converged(gradient),
+        )
+
+    def solve(_: Any, start: Array) -> Array:
+        point, _, _, done = jax.lax.while_loop(
+            lambda carry: ~carry[3] & (carry[2] < newton.MAX_STEPS),
+            step,
+            (start, newton.newton().init(start), 0, False),
+        )
+        return jnp.where(done, point, jnp.nan)
+
+    def solve_tangent(linear: Any, target: Array) -> Array:
+        return jnp.linalg.solve(newton.damped(jax.jacfwd(linear)(target)), target)
+
+    start = jnp.zeros(len(design))
+    point = jax.lax.custom_root(lambda at: derivatives(at)[0], start, solve, solve_tangent)
+    return origin + unit * basis @ point
+
+
+class GLM(eqx.Module):
+    """A fitted generalised linear model with an intercept.
+
+    `GLM.fit` works under `jit`, `vmap` and `grad`, and so inside `influence.gateaux`.
+
+    >>> propensity = GLM.fit(x, exposed, weights, family="logit").predict(x)
+    """
+
+    family: Family
+    intercept: Float[Any, ""]
+    coefficients: Float[Any, " k"]
+
+    @classmethod
+    def fit(
+        cls,
+        x: Float[ArrayLike, "n k"],
+        y: Float[ArrayLike, " n"],
+        weights: Float[ArrayLike, " n"] | None = None,
+        *,
+        family: str = "linear",
+    ) -> GLM:
+        """Fit "linear", "logit", "poisson" or "tilting". A fit that does not converge is NaN."""
+        check_choice("family", family, FAMILIES)
+        features, response = _matrix(x), as_float64(y)
+        weight = np.ones(len(features)) if weights is None else as_float64(weights)
+        if not response.shape == weight.shape == features.shape[:1]:
+            raise InputError(
+                f"x has {len(features)} rows, y has shape {response.shape} and the weights have "
+                f"shape {weight.shape}. Give y and the weights one entry for each row of x."
+            )
+        with float64():
+            centre = jax.lax.stop_gradient(features.mean(0))
+            design = jnp.concatenate([jnp.ones((1, len(features))), (features - centre).T])
+            fitted = fit_coefficients(FAMILIES[family], design, response, weight)
+            intercept = fitted[0] - fitted[1:] @ centre
+            return cls(FAMILIES[family], as_float64(intercept), as_float64(fitted[1:]))
+
+    def predict(self, x: Float[ArrayLike, "m k"]) -> Float[Any, " m"]:
+        with float64():
+            return as_float64(self.family.mean(self.intercept + _matrix(x) @ self.coefficients))
+
+
+def _matrix(x: Any) -> Float[Any, "n k"]:
+    features = as_float64(x)
+    return features[:, None] if features.ndim == 1 else features

@@ -1,0 +1,198 @@
+"""The options of `estimate`, checked for their own sake and against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jidid.errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    check_fraction,
+    check_integer,
+    check_window,
+)
+from jidid.estimands import Estimand
+from jidid.estimands.presets import PRESETS
+
+DEFAULT_FOLDS = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `estimate` for what each one means."""
+
+    outcome: Any
+    time: Any
+    treatment: Any = None
+    cohort: Any = None
+    instrument: Any = None
+    instrument_by: Any = None
+    unit: Any = None
+    covariates: Sequence[Any] | str | None = None
+    weights: Any = None
+    cluster: Any = None
+    control: str = "never"
+    method: str | Estimand = "dr"
+    outcome_model: Any = "linear"
+    treatment_model: Any = "linear"
+    propensity_model: Any = "logit"
+    variance: str = "full"
+    placebo: bool = False
+    base_period: str = "universal"
+    anticipation: int = 0
+    horizon: tuple[float | None, float | None] | None = None
+    unbalanced: str = "pairs"
+    trim: float | None = None
+    by: Any = None
+    folds: int | str | None = None
+    repeats: int = 1
+    seed: int = 0
+    level: float = 0.95
+    devices: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        self._check_columns()
+        self._check_design()
+        self._check_cross_fitting()
+
+    @property
+    def estimand(self) -> Estimand:
+        return PRESETS[self.method] if isinstance(self.method, str) else self.method
+
+    @property
+    def panel(self) -> bool:
+        return self.unit is not None and self.unbalanced != "pooled"
+
+    @property
+    def cross_fitted(self) -> bool:
+        return self.method == "dml" if isinstance(self.method, str) else self.folds is not None
+
+    @property
+    def fits_count(self) -> bool:
+        """Whether the influence includes the effect of fitting the nuisances."""
+        return self.variance == "full" and not self.cross_fitted
+
+    @property
+    def fold_column(self) -> str | None:
+        return self.folds if isinstance(self.folds, str) else None
+
+    @property
+    def fold_count(self) -> int:
+        """The number of folds to draw; 1 if there are none, or if a column gives them."""
+        if not self.cross_fitted or isinstance(self.folds, str):
+            return 1
+        return self.folds or DEFAULT_FOLDS
+
+    @property
+    def cluster_column(self) -> Any:
+        pooled = self.cluster is None and self.unbalanced == "pooled"
+        return self.unit if pooled else self.cluster
+
+    def columns(self) -> dict[str, Any]:
+        """The column that each option names, covariates aside."""
+        names = ("outcome", "treatment", "time", "cohort", "instrument", "instrument_by", "unit")
+        named = {name: getattr(self, name) for name in (*names, "weights", "cluster", "by")}
+        named |= {"folds": self.fold_column, "strata": self.estimand.strata}
+        named |= {f"columns[{i}]": name for i, name in enumerate(self.estimand.columns)}
+        return {option: name for option, name in named.items() if name is not None}
+
+    def describe(self) -> dict[str, Any]:
+        """The options as plain values, for printing and saving."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                value = value.item()
+            if isinstance(value, float) and np.isinf(value):
+                return None
+            if value is None or isinstance(value, str | int | float):
+                return value
+            if hasattr(value, "fit") or not hasattr(value, "__iter__"):
+                return repr(value)
+            return [plain(entry) for entry in value]
+
+        named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "devices"}
+        if self.cross_fitted:
+            named |= {"variance": "eif", "folds": self.fold_column or self.fold_count}
+        return {name: plain(value) for name, value in named.items()}
+
+    def _check_values(self) -> None:
+        if isinstance(self.method, type) and issubclass(self.method, Estimand):
+            name = self.method.__name__
+            raise InputError(f"method is the class {name}. Pass an instance: {name}(...).")
+        if not isinstance(self.method, Estimand):
+            check_choice("method", self.method, PRESETS)
+        check_choice("control", self.control, ("never", "notyet"))
+        check_choice("variance", self.variance, ("full", "eif"))
+        check_choice("base_period", self.base_period, ("universal", "varying"))
+        check_choice("unbalanced", self.unbalanced, ("pairs", "complete", "pooled"))
+        check_flag("placebo", self.placebo)
+        check_integer("anticipation", self.anticipation, 0)
+        check_integer("repeats", self.repeats, 1)
+        check_integer("seed", self.seed, 0)
+        check_fraction("level", self.level, 0.95)
+        if self.trim is not None:
+            check_fraction("trim", self.trim, 0.99)
+        if self.horizon is not None:
+            check_window("horizon", self.horizon)
+        if not isinstance(self.folds, str | None):
+            check_integer("folds", self.folds, 1)
+
+    def _check_columns(self) -> None:
+        if self.outcome is None or self.time is None:
+            raise InputError("Name the outcome and time columns: outcome=..., time=....")
+        if isinstance(self.estimand.columns, str):
+            raise InputError(f"An estimand's columns are a list: [{self.estimand.columns!r}].")
+        for option, name in self.columns().items():
+            if not isinstance(name, str | int | np.integer | tuple):
+                raise InputError(
+                    f"{option} must be the name of one column, not a {type(name).__name__}."
+                )
+        if (self.cohort is None) == (self.instrument is None):
+            raise InputError(
+                "Name exactly one of cohort= (each unit's first exposed period) and instrument= "
+                "(a 0/1 column of exposure)."
+            )
+
+    def _check_design(self) -> None:
+        if self.instrument_by is not None and self.instrument is None:
+            raise InputError("instrument_by has no effect without instrument=. Leave it out.")
+        if self.instrument is not None and self.unit is None and self.instrument_by is None:
+            raise InputError(
+                "In cross-sections an instrument does not say when a row's group was first "
+                "exposed. Name the column at which exposure is assigned, such as "
+                "instrument_by='state', or name unit= if this is a panel."
+            )
+        if self.unbalanced != "pairs" and self.unit is None:
+            raise InputError(f"unbalanced={self.unbalanced!r} is for panels. Name unit= too.")
+        if self.base_period == "varying" and not self.placebo:
+            raise InputError("base_period='varying' only changes placebo cells. Add placebo=True.")
+        if self.treatment is None and self.treatment_model != "linear":
+            raise InputError("treatment_model has no effect without treatment=. Name a treatment.")
+
+    def _check_cross_fitting(self) -> None:
+        if not self.cross_fitted and self.folds not in (None, DEFAULT_FOLDS):
+            raise InputError(
+                f"folds has no effect with method={self.method!r}. Use method='dml' to cross-fit."
+            )
+        if self.repeats > 1 and self.fold_count == 1:
+            raise InputError(
+                "repeats draws several splits into folds. It needs method='dml', and folds as a "
+                "count of 2 or more."
+            )
+        if not self.fits_count and not self.estimand.orthogonal:
+            asked = "Cross-fitting" if self.cross_fitted else "variance='eif'"
+            fix = (
+                "Use variance='full', or method='dr'."
+                if isinstance(self.method, str)
+                else "If jidid.check_orthogonality passes it, set `orthogonal = True` on its class."
+            )
+            raise InputError(
+                f"{asked} holds the nuisances fixed, which gives wrong standard errors for "
+                f"method={self.method!r}, as it is not known to be orthogonal. {fix}"
+            )

@@ -1,0 +1,63 @@
+"""A fit's design, in words."""
+
+from typing import Any
+
+import pandas as pd
+
+from jidid.errors import counted, listing
+
+AGGREGATES = {
+    "dynamic": "by event time",
+    "cohort": "by cohort",
+    "calendar": "by period",
+    "cumulative": "summed over periods",
+    "simple": "over all cells",
+    "custom": "under custom weights",
+}
+_METHODS = {
+    "dr": "doubly robust",
+    "dml": "cross-fitted doubly robust",
+    "reg": "outcome regression",
+    "ipw": "inverse probability weighting",
+    "std_ipw": "normalised inverse probability weighting",
+    "improved": "improved doubly robust",
+}
+
+
+def quantity(options: dict[str, Any], form: str, of: str) -> str:
+    if of == "first_stage" or (of == "reduced_form" and form == "ratio"):
+        return of.replace("_", " ").capitalize()
+    name = "ATT" if form == "level" else "LATT"
+    name = name if options["method"] in _METHODS else options["method"]
+    return f"Difference in {name}" if form == "difference" else name
+
+
+def clustering(options: dict[str, Any]) -> str:
+    column = options["unit"] if options["cluster"] is None else options["cluster"]
+    return "robust" if column is None else f"clustered by {column}"
+
+
+def design_lines(options: dict[str, Any], sample: pd.DataFrame, draws: int | None) -> list[str]:
+    used = sample.iloc[0]
+    panel = options["unit"] is not None and options["unbalanced"] != "pooled"
+    data = f"panel of {counted(used['units'], 'unit')}" if panel else "repeated cross-sections"
+    controls = {"never": "never exposed", "notyet": "not yet exposed"}[options["control"]]
+    covariates = options["covariates"] or "none"
+    roles = [(role, options[role]) for role in ("outcome", "treatment", "weights", "by")]
+    roles += [
+        (
+            "covariates",
+            covariates if isinstance(covariates, str) else listing(map(str, covariates), 10),
+        )
+    ]
+    method = [_METHODS.get(options["method"], options["method"])]
+    for role, default in (("outcome", "linear"), ("treatment", "linear"), ("propensity", "logit")):
+        if options[f"{role}_model"] != default:
+            method.append(f"{options[f'{role}_model']} {role} model")
+    errors = f"{options['variance']} influence" if draws is None else f"{draws:,} bootstrap draws"
+    clusters = "" if options["cluster"] is None else f" ({counted(used['clusters'], 'cluster')})"
+    return [
+        "; ".join(f"{role}: {name}" for role, name in roles if name is not None),
+        f"{data}, {counted(used['rows'], 'row')}; controls: {controls}",
+        f"{', '.join(method)}; standard errors: {errors}, {clustering(options)}{clusters}",
+    ]

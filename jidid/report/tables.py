@@ -1,0 +1,215 @@
+"""One table of strings, set as text, HTML, Markdown or LaTeX."""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jidid.errors import check_integer, show
+
+
+class Sheet(NamedTuple):
+    title: str
+    lines: Sequence[str]
+    body: pd.DataFrame  # of strings
+    footer: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
+def label(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(label, value))
+    return value if isinstance(value, str) else show(value)
+
+
+def row_names(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+    rows = zip(*(frame[key] for key in keys), strict=True)
+    return [
+        ", ".join(f"{k.replace('_', ' ')} {label(v)}" for k, v in zip(keys, row, strict=True))
+        for row in rows
+    ]
+
+
+def number_format(errors: Any, digits: int | None) -> Callable[[float], str]:
+    """Decimals that show about three figures of a typical standard error."""
+    if digits is None:
+        sizes = np.asarray(errors, float)
+        typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0.1
+        digits = int(np.clip(2 - np.floor(np.log10(typical) + 0.3), 0, 99))
+        if digits > 7:
+            return lambda x: "" if np.isnan(x) else f"{x:.3e}"
+    check_integer("digits", digits, 0)
+    return lambda x: "" if np.isnan(x) else f"{x:z.{digits}f}" if abs(x) < 1e12 else f"{x:.3e}"
+
+
+def p_value(p: float) -> str:
+    return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def display(
+    frame: pd.DataFrame, keys: list[str], level: float, form: str, digits: int | None
+) -> pd.DataFrame:
+    """A result's frame as it is shown to a reader."""
+    body = {key.replace("_", " "): list(map(label, frame[key])) for key in keys}
+    number = number_format(frame["se"], digits)
+    bounds = zip(map(number, frame["ci_low"]), map(number, frame["ci_high"]), strict=True)
+    body |= {name: list(map(number, frame[name])) for name in ("estimate", "se")}
+    body[f"{100 * level:g}% interval"] = [f"[{low}, {high}]" if low else "" for low, high in bounds]
+    body["p"] = list(map(p_value, frame["p_value"]))
+    if "status" not in frame:
+        return pd.DataFrame(body)
+
+    def with_error(part: str) -> list[str]:
+        own = number_format(frame[f"{part}_se"], digits)
+        pairs = zip(map(own, frame[part]), map(own, frame[f"{part}_se"]), strict=True)
+        return [f"{value} ({se})" if value else "" for value, se in pairs]
+
+    if form == "ratio" or (frame["status"] == "placebo").any():
+        body["reduced form (se)"] = with_error("reduced_form")
+    if form != "level":
+        body["first stage (se)"] = with_error("first_stage")
+        strength = (frame["first_stage"] / frame["first_stage_se"]) ** 2
+        body["F"] = ["" if np.isnan(f) else f"{f:.1f}" if f < 1e5 else ">1e5" for f in strength]
+    body |= {name: [f"{n:,}" for n in frame[f"n_{name}"]] for name in ("exposed", "control")}
+    if (frame["status"] != "ok").any():
+        body["status"] = list(frame["status"])
+    return pd.DataFrame(body)
+
+
+def plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """Any other frame, as strings."""
+
+    def entry(name: Any, value: Any) -> str:
+        if pd.isna(value) is True:
+            return ""
+        if isinstance(value, float):
+            return (
+                p_value(value)
+                if name == "p_value"
+                else f"{value:z.{1 if abs(value) > 100 else 3}f}"
+            )
+        return label(value)
+
+    return pd.DataFrame({str(n).replace("_", " "): [entry(n, v) for v in frame[n]] for n in frame})
+
+
+def overall_line(overall: Any, level: float) -> str:
+    estimate, se, low, high = map(number_format([overall.se], None), overall[:4])
+    return f"Overall: {estimate} (se {se}), {100 * level:g}% interval [{low}, {high}]"
+
+
+def _rows(sheet: Sheet) -> list[list[str]]:
+    return [list(map(str, sheet.body.columns)), *sheet.body.to_numpy().tolist()]
+
+
+def _flush_left(sheet: Sheet) -> list[bool]:
+    return [name in ("", "status", "group", "component") for name in sheet.body.columns]
+
+
+def as_text(sheet: Sheet) -> str:
+    rows = _rows(sheet)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = [str.ljust if left else str.rjust for left in _flush_left(sheet)]
+    table = [
+        "  ".join(a(x, w) for a, x, w in zip(aligned, row, widths, strict=True)).rstrip()
+        for row in rows
+    ]
+    notes = [
+        textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent="  ")
+        for note in sheet.notes
+    ]
+    blocks = [[sheet.title, *sheet.lines], table, sheet.footer, notes]
+    return "\n\n".join("\n".join(block) for block in blocks if any(block))
+
+
+def as_html(sheet: Sheet) -> str:
+    def row(tag: str, entries: list[str]) -> str:
+        sides = ("left" if left else "right" for left in _flush_left(sheet))
+        cells = zip(sides, map(html.escape, entries), strict=True)
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align:{s}">{x}</{tag}>' for s, x in cells)
+            + "</tr>"
+        )
+
+    header, *body = _rows(sheet)
+    heading = [f"<b>{html.escape(sheet.title)}</b>"] * bool(sheet.title) + list(
+        map(html.escape, sheet.lines)
+    )
+    return "\n".join(
+        [
+            '<div class="jidid tex2jax_ignore mathjax_ignore">',
+            *[f"<p>{'<br>'.join(heading)}</p>"] * bool(heading),
+            f"<table><thead>{row('th', header)}</thead><tbody>",
+            *(row("td", entries) for entries in body),
+            "</tbody></table>",
+            *(f"<p>{html.escape(line)}</p>" for line in sheet.footer),
+            *(f"<p><small>Note: {html.escape(note)}</small></p>" for note in sheet.notes),
+            "</div>",
+        ]
+    )
+
+
+def as_markdown(sheet: Sheet) -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"([\\`*_|<>$&~]|\](?=[(\[]))", r"\\\1", " ".join(text.split()))
+
+    header, *body = ("| " + " | ".join(map(escape, row)) + " |" for row in _rows(sheet))
+    rule = "|" + "|".join(":--" if left else "--:" for left in _flush_left(sheet)) + "|"
+    blocks = [f"**{escape(sheet.title)}**" * bool(sheet.title), "; ".join(map(escape, sheet.lines))]
+    blocks += ["\n".join([header, rule, *body]), *map(escape, sheet.footer)]
+    return "\n\n".join(filter(None, blocks + [f"Note: {escape(note)}" for note in sheet.notes]))
+
+
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after \\ it would open an optional argument
+    "*": "{*}",
+}
+
+
+def as_latex(sheet: Sheet) -> str:
+    def escape(text: str) -> str:
+        escaped = " ".join(text.split()).translate(str.maketrans(_LATEX))
+        return re.sub(r"(?<!\w)-(?=\d)", "$-$", escaped)
+
+    def comments(lines: Sequence[str]) -> list[str]:
+        return ["% " + " ".join(line.split()) for line in lines if line]
+
+    header, *body = (" & ".join(map(escape, row)) + r" \\" for row in _rows(sheet))
+    columns = "".join("l" if left else "r" for left in _flush_left(sheet))
+    footer = [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escape(line)}}} \\" for line in sheet.footer]
+    return "\n".join(
+        [
+            *comments([sheet.title, *sheet.lines]),
+            rf"\begin{{tabular}}{{{columns}}}",
+            *(r"\toprule", header, r"\midrule", *body),
+            *([r"\midrule", *footer] if footer else []),
+            *(r"\bottomrule", r"\end{tabular}"),
+            *comments([f"Note: {note}" for note in sheet.notes]),
+        ]
+    )
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    def inert(value: Any) -> Any:
+        """A spreadsheet would run text that begins like a formula."""
+        return f"'{value}" if isinstance(value, str) and value[:1] in tuple("=+-@\t\r") else value
+
+    text = {
+        name: frame[name].astype(object).map(inert)
+        for name in frame
+        if frame[name].dtype.kind == "O"
+    }
+    return frame.assign(**text).to_csv(index=False, lineterminator="\n")

@@ -1,0 +1,139 @@
+"""Weighted averages of a fit's cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jidid.errors import InputError, warn
+from jidid.inference.aggregation import Aggregation
+from jidid.inference.state import Estimates
+from jidid.inference.tests import anderson_rubin
+from jidid.report import describe, tables
+from jidid.results.base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Overall(NamedTuple):
+    estimate: float
+    se: float
+    ci_low: float
+    ci_high: float
+    p_value: float
+
+
+class SensitivityInputs(NamedTuple):
+    """An event study without its reference period, as HonestDiD's methods take it."""
+
+    estimates: Float[np.ndarray, " rows"]
+    covariance: Float[np.ndarray, "rows rows"]
+    pre_periods: int
+    post_periods: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Aggregate(Result):
+    """The result of `Fit.aggregate`."""
+
+    _aggregation: Aggregation
+
+    @property
+    def kind(self) -> str:
+        return self._aggregation.request.kind
+
+    @property
+    def of(self) -> str:
+        return self._aggregation.request.of
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self._record.all_notes, *self._aggregation.notes)
+
+    @cached_property
+    def overall(self) -> Overall:
+        """The rows after exposure in one number."""
+        found = self._overall().columns(self.level)
+        return Overall(*(float(column[0]) for column in found.values()))
+
+    def _overall(self) -> Estimates:
+        found = self._record.state.infer(self._aggregation.overall)
+        return found.placed(np.array([len(found.value) > 0]))
+
+    def anderson_rubin(self, level: float | None = None) -> pd.DataFrame:
+        """Sets that stay valid under a weak first stage, for the rows that are one ratio.
+
+        `shape` is "interval", "rays" (everything outside `low` and `high`) or "line".
+        """
+        plan, state = self._aggregation, self._record.state
+        ratio = plan.one_ratio
+        if self._record.form == "difference" or not ratio.any():
+            raise InputError(
+                "No row here is one reduced form over one first stage. Use a complier-weighted "
+                "'dynamic', 'cohort' or 'calendar' aggregate of one group's estimates."
+            )
+        if not ratio.all():
+            warn([f"{(~ratio).sum()} rows average several ratios, and have no Anderson-Rubin set."])
+        top = state.infer(lambda x: plan.average(x, "reduced_form"))[ratio]
+        bottom = state.infer(lambda x: plan.average(x, "first_stage"))[ratio]
+        sets = anderson_rubin(top, bottom, self._level(level))
+        return pd.DataFrame({plan.labels.name: plan.labels[ratio], **sets})
+
+    def sensitivity_inputs(self) -> SensitivityInputs:
+        """What HonestDiD needs, from an event study of the reduced form or the first stage."""
+        options, request = self._record.options, self._aggregation.request
+        post, labels = self._aggregation.post_rows, self._aggregation.labels
+        if post.all() or not post.any() or request.kind != "dynamic" or request.bins is not None:
+            raise InputError(
+                "Sensitivity analysis needs an event study with rows before and after exposure. "
+                "Estimate with placebo=True, and aggregate('dynamic', of='reduced_form')."
+            )
+        gaps, reference = np.diff(labels), int(post.argmax()) - 1
+        gaps = gaps / np.where(np.arange(len(gaps)) == reference, 2, 1)
+        regular = options["base_period"] == "universal" and options["anticipation"] == 0
+        if not regular or not np.allclose(gaps, gaps[0]):
+            raise InputError(
+                "Sensitivity analysis needs evenly spaced event times, all measured from the last "
+                "period before exposure. Use base_period='universal' and anticipation=0."
+            )
+        rows = self._rows
+        return SensitivityInputs(
+            rows.value.copy(), rows.covariance.copy(), reference + 1, int(post.sum())
+        )
+
+    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+        """The rows, with pointwise intervals and simultaneous bands."""
+        from jidid.report import plots
+
+        return plots.plot({"": self}, ax, bands=bands)
+
+    @cached_property
+    def _rows(self) -> Estimates:
+        return self._record.state.infer(self._aggregation.rows)
+
+    def _keys(self) -> dict[str, Any]:
+        return {self._aggregation.labels.name: self._aggregation.labels}
+
+    def _estimates(self, of: str | None = None) -> Estimates:
+        if of not in (None, self.of):
+            raise InputError(f"This is an aggregate of {self.of!r}. Use fit.aggregate(of={of!r}).")
+        return self._rows
+
+    def _quantity(self) -> str:
+        return describe.quantity(self._record.options, self._record.form, self.of)
+
+    def _title(self) -> str:
+        request = self._aggregation.request
+        weighted = ", complier-weighted" if request.pools and self._record.form != "level" else ""
+        balanced = "" if request.balance is None else f", cohorts balanced to {request.balance}"
+        part = f" ({self._record.parts[0]})" if self._record.parts[0].key else ""
+        return f"{self._quantity()} {describe.AGGREGATES[self.kind]}{weighted}{balanced}{part}"
+
+    def _footer(self) -> list[str]:
+        return [] if np.isnan(self.overall.se) else [tables.overall_line(self.overall, self.level)]

@@ -1,0 +1,238 @@
+"""The estimates of every cell."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jidid.engine.direct import influence_gap
+from jidid.errors import InputError, warn
+from jidid.inference.aggregation import plan_aggregation
+from jidid.inference.selection import Request, within
+from jidid.inference.state import Estimates
+from jidid.inference.tests import anderson_rubin, wald
+from jidid.report import describe
+from jidid.results import diagnostics, saving
+from jidid.results.aggregate import Aggregate
+from jidid.results.base import Result
+from jidid.results.bloom import Bloom, bloom
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PARTS = ("reduced_form", "first_stage")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CellResult(Result):
+    """What one group's cells and several groups' cells have in common."""
+
+    _found: dict[str, Estimates] = field(default_factory=dict, init=False)
+
+    @property
+    def failed_draws(self) -> int:
+        """How many draws of `bootstrap` failed and were left out."""
+        return self._record.failed_draws
+
+    def to_frame(self) -> pd.DataFrame:
+        """A new pandas frame with a row for each cell, sorted by cohort and then time."""
+        cells, columns = self._record.cells, self._keys() | self._estimates().columns(self.level)
+        for part in _PARTS[::-1]:
+            if part == "reduced_form" and self._record.form == "difference":
+                columns[part] = columns[f"{part}_se"] = np.full(len(cells), np.nan)
+            else:
+                found = self._estimates(part)
+                columns[part], columns[f"{part}_se"] = found.value, found.se
+        counts = {"n_exposed": cells.n_exposed, "n_control": cells.n_control}
+        return pd.DataFrame(columns | counts | {"status": cells.status})
+
+    def influence(self, of: str | None = None) -> pd.DataFrame:
+        """The influence of each unit (each row, in cross-sections) on each cell.
+
+        Summed within clusters, its outer products over n^2 give `vcov()`. Weights are included.
+        """
+        gradient = self._estimates(of).gradient
+        gradient = np.where(np.isnan(self._estimates(of).value)[:, None], np.nan, gradient)
+        with self._record.rows("influence()") as (run, link):
+            values, ids = diagnostics.unit_influence(run, gradient @ link.gradient())
+        return pd.DataFrame(values, ids, self._index())
+
+    def check_influence(self) -> float:
+        """The largest gap between the blocks' influence and the autodiff Gateaux derivative.
+
+        It is relative to the largest influence in the cell, and near 1e-10 when all is well. With
+        `variance="eif"` or cross-fitting, both routes hold the nuisances fixed.
+        """
+        with self._record.rows("check_influence()", own_cells=True) as (run, link):
+            cells = np.asarray(link.cells)[~self._record.cells.failed]
+            if not len(cells):
+                raise InputError("Every cell has failed, so there is no influence to check.")
+            return influence_gap(run, cells)
+
+    def anderson_rubin(self, level: float | None = None) -> pd.DataFrame:
+        """Confidence sets that stay valid under a weak first stage, for cells after exposure.
+
+        `shape` is "interval", "rays" (everything outside `low` and `high`) or "line".
+        """
+        sets = anderson_rubin(*map(self._estimates, _PARTS), self._level(level))
+        return pd.DataFrame(self._keys() | sets)[self._record.cells.post].reset_index(drop=True)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each cell: overlap, the controls' weights, balance, trimming and convergence."""
+        with self._record.rows("diagnostics()", own_cells=True) as (run, link):
+            return diagnostics.by_cell(run, np.asarray(link.cells), self._keys())
+
+    def balance(self) -> pd.DataFrame:
+        """For each cell and covariate: the standardised difference, before and after weighting."""
+        with self._record.rows("balance()", own_cells=True) as (run, link):
+            return diagnostics.by_covariate(run, np.asarray(link.cells), self._keys())
+
+    def bootstrap(self, draws: int = 999, seed: int = 0) -> Self:
+        """This result, with inference from a weighted bootstrap that refits every GLM.
+
+        Each cluster gets a standard exponential weight. Standard errors come from the draws'
+        interquartile range.
+        """
+        return type(self)(self._record.bootstrapped(draws, seed))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON without row-level data, atomically. `jidid.load` reads it."""
+        saving.save(self._record, path)
+
+    def _keys(self) -> dict[str, Any]:
+        return {"cohort": self._record.cells.cohort, "time": self._record.cells.time}
+
+    def _estimates(self, of: str | None = None) -> Estimates:
+        of = "estimate" if of is None else of
+        if of == "reduced_form" and self._record.form == "difference":
+            raise InputError(
+                "A difference of two ratios has no reduced form. Use each group's fit."
+            )
+        if of not in self._found:
+            self._found[of] = self._record.cells.estimates(self._record.state, of)
+        return self._found[of]
+
+    def _quantity(self) -> str:
+        return describe.quantity(self._record.options, self._record.form, "estimate")
+
+    def _title(self) -> str:
+        parts = self._record.parts
+        part = f" ({parts[0]})" if len(parts) == 1 and parts[0].key else ""
+        return f"{self._quantity()} by cohort and time{part}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(CellResult):
+    """The result of `jidid.estimate`: LATT(e, t) for each cohort e and period t."""
+
+    def aggregate(
+        self,
+        kind: str = "dynamic",
+        *,
+        of: str = "estimate",
+        complier_weighted: bool | None = None,
+        balance: float | None = None,
+        window: tuple[float | None, float | None] | None = None,
+        bins: Sequence[tuple[float, float]] | Mapping[Any, tuple[float, float]] | None = None,
+        cohorts: Sequence[Any] | Mapping[Any, Sequence[Any]] | None = None,
+        weights: Any = None,
+    ) -> Aggregate:
+        """Average the cells, with the influence of the weights.
+
+        Args:
+            kind: "dynamic" (an event study), "cohort", "calendar", "cumulative", "simple" or
+                "custom".
+            of: "estimate", "reduced_form" or "first_stage". Event studies of the last two include
+                the placebo cells.
+            complier_weighted: weight by cohort share times first stage, which makes a row a ratio
+                of sums. True unless given, except with "custom".
+            balance: keep the cohorts that have a cell at this event time or later, up to it.
+            window: keep the event times from low to high, inclusive.
+            bins: (low, high) ranges of event time, or names for them, as rows of "dynamic".
+            cohorts: a list of cohorts to keep, or named sets of them as rows of "cohort".
+            weights: for "custom", {(cohort, time): weight}, or one for each row of `to_frame()`.
+        """
+        request = Request(
+            kind=kind,
+            of=of,
+            complier_weighted=complier_weighted,
+            balance=balance,
+            window=window,
+            bins=bins,
+            cohorts=cohorts,
+            weights=weights,
+        )
+        if self._record.form == "difference":
+            self._estimates(of)
+        aggregation = plan_aggregation(self._record.cells, request)
+        warn(aggregation.notes)
+        return Aggregate(self._record, aggregation)
+
+    def pretest(self, window: tuple[float | None, float | None] | None = None) -> pd.DataFrame:
+        """Wald tests that the placebo cells are zero: reduced form, first stage, and both.
+
+        Anticipation cells are left out. `df` is the rank of the cells' covariance.
+        """
+        cells, state = self._record.cells, self._record.state
+        wanted = ~cells.post & ~cells.anticipating & within(cells, window, "window")
+        rows = np.flatnonzero(wanted & ~cells.failed)
+        if not len(rows):
+            raise InputError(
+                "There is no placebo cell to test. Estimate with placebo=True, on data in which a "
+                "cohort has two periods before exposure, and keep them within the window."
+            )
+        if (wanted & cells.failed).any():
+            warn([f"The pretest leaves out failed cells: {cells.names(wanted & cells.failed)}."])
+        entries = {"reduced_form": rows, "first_stage": len(cells) + rows}
+        entries["joint"] = np.concatenate(list(entries.values()))
+        tests = [wald(own.value, own.covariance) for own in map(state.take, entries.values())]
+        return pd.DataFrame(tests, index=list(entries))
+
+    def bloom(self) -> Bloom:
+        """Check the conditions of the Bloom result, and give P(G = g | D_t = 1, E = e)."""
+        with self._record.rows("bloom()", own_cells=True) as (run, link):
+            return bloom(run, np.asarray(link.cells))
+
+    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+        """The cells, cohort by cohort, with pointwise intervals and simultaneous bands."""
+        from jidid.report import plots
+
+        return plots.plot({"": self}, ax, bands=bands)
+
+    def plot_event_study(self, axes: Sequence[Axes] | None = None, *, bands: bool = True) -> Any:
+        """Event studies of the first stage, the reduced form and the LATT, on three axes."""
+        from jidid.report import plots
+
+        quantities = {
+            "ratio": ("first_stage", "reduced_form", "estimate"),
+            "level": ("reduced_form",),
+        }
+        studies = [self.aggregate(of=of) for of in quantities.get(self._record.form, ["estimate"])]
+        return plots.side_by_side(studies, axes, bands=bands)
+
+    def plot_means(self, axes: Sequence[Axes] | None = None) -> Any:
+        """Each cohort's mean treatment and outcome over time, on one axes each."""
+        from jidid.report import diagnostic_plots
+
+        with self._record.rows("plot_means()", own_cells=True) as (run, link):
+            means = diagnostics.means(run, np.asarray(link.cells))
+        return diagnostic_plots.cohort_means(means, axes)
+
+    def plot_overlap(self, ax: Axes | None = None, *, cell: tuple[Any, Any] | None = None) -> Axes:
+        """The propensities of the exposed and the controls, in one cell or in the worst."""
+        from jidid.report import diagnostic_plots
+
+        with self._record.rows("plot_overlap()", own_cells=True) as (run, link):
+            found = diagnostics.histogram(run, np.asarray(link.cells), self._record.cells, cell)
+        return diagnostic_plots.overlap(*found, ax)
+
+    def plot_balance(self, ax: Axes | None = None) -> Axes:
+        """Each covariate's standardised difference in every cell, before and after weighting."""
+        from jidid.report import diagnostic_plots
+
+        return diagnostic_plots.balance(self.balance(), ax)

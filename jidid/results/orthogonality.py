@@ -1,0 +1,98 @@
+"""Does an estimand move when a nuisance does?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jidid.engine.direct import perturbation_slopes
+from jidid.errors import InputError, check_fraction
+from jidid.inference.state import two_sided_p
+from jidid.results.fit import CellResult
+
+Directions = Callable[[Float[np.ndarray, "n k"]], Float[np.ndarray, "n directions"]]
+
+
+@dataclass(frozen=True, eq=False)
+class Orthogonality:
+    """A row for each cell, part, nuisance and direction, `flagged` if it is clearly not zero."""
+
+    _frame: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return not self._frame["flagged"].any()
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._frame.copy()
+
+    def __repr__(self) -> str:
+        flagged = self._frame[self._frame["flagged"]]
+        if self.passed:
+            return f"Orthogonal: none of {len(self._frame)} derivatives differs clearly from zero."
+        worst = flagged.nsmallest(10, "p_value").drop(columns="flagged").to_string(index=False)
+        return f"Not orthogonal: {len(flagged)} of {len(self._frame)} derivatives are not zero.\n{worst}"
+
+
+def _constant_and_covariates(x: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k+1"]:
+    spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.inf)
+    return np.column_stack([np.ones(len(x)), (x - x.mean(0)) / spread])
+
+
+def check_orthogonality(
+    fit: CellResult, *, directions: Directions | None = None, alpha: float = 0.01
+) -> Orthogonality:
+    """Differentiate each cell as each nuisance's linear index moves along functions of X.
+
+    An orthogonal estimand has zero derivatives at the true nuisances, so run this on data for
+    which the models are right. A derivative is flagged if it is significant at `alpha` after a
+    Bonferroni correction.
+
+    Args:
+        fit: a result of `estimate`, with any method.
+        directions: maps the covariates (n, k) to moves (n, directions). By default a constant and
+            each standardised covariate.
+        alpha: the chance of flagging an orthogonal estimand.
+    """
+    check_fraction("alpha", alpha, 0.01)
+    if not isinstance(fit, CellResult):
+        raise InputError("Pass a fit: check_orthogonality(jidid.estimate(..., method=estimand)).")
+
+    def moves(x: np.ndarray) -> np.ndarray:
+        found = np.asarray((directions or _constant_and_covariates)(x), float)
+        if found.ndim not in (1, 2) or len(found) != len(x) or not np.isfinite(found).all():
+            raise InputError(
+                f"directions must return finite values in {len(x)} rows, like its input."
+            )
+        return found.reshape(len(x), -1)
+
+    lines = []
+    with fit._record.rows("check_orthogonality()", own_cells=True) as (run, link):
+        live = np.flatnonzero(~fit._record.cells.failed)
+        if not run.program.nuisances or not len(live):
+            raise InputError("This fit has no fitted nuisance, so there is nothing to check.")
+        names = None if directions else ("constant", *run.study.design.columns)
+        for row in live:
+            slopes, errors = perturbation_slopes(run, int(np.asarray(link.cells)[row]), moves)
+            # A derivative that cancels exactly is rounding error, and so is its standard error.
+            size = np.abs(slopes).max((1, 2), keepdims=True) + errors.max((1, 2), keepdims=True)
+            slopes = np.where(np.abs(slopes) < 1e-7 * size + 1e-13, 0.0, slopes)
+            for at in np.ndindex(slopes.shape):
+                part, nuisance = (
+                    ("reduced_form", "first_stage")[at[0]],
+                    run.program.nuisances[at[1]],
+                )
+                direction = names[at[2]] if names else at[2]
+                lines.append((row, part, str(nuisance), direction, slopes[at], errors[at]))
+    table = pd.DataFrame(
+        lines, columns=["row", "part", "nuisance", "direction", "derivative", "se"]
+    )
+    p_value = two_sided_p(table["derivative"].to_numpy(), table["se"].to_numpy())
+    table["p_value"] = np.nan_to_num(p_value, nan=1.0)
+    table["flagged"] = table["p_value"] < alpha / len(table)
+    keys = pd.DataFrame(fit._keys()).iloc[table.pop("row")].reset_index(drop=True)
+    return Orthogonality(pd.concat([keys, table], axis=1))

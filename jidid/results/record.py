@@ -1,0 +1,136 @@
+"""All that a result knows without the rows, and its link to the rows while they are at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jidid.engine.access import Microdata
+from jidid.engine.resampling import refitted_states
+from jidid.engine.run import Run
+from jidid.errors import InputError, check_integer, show, warn
+from jidid.inference.cells import CellTable
+from jidid.inference.state import Function, State
+from jidid.influence.block import basis
+
+
+@dataclass(frozen=True)
+class Link:
+    microdata: Microdata
+    value: Float[np.ndarray, " root"]  # the whole run's state
+    transform: Function  # from that state to the result's own
+    cells: Int[np.ndarray, " cells"] | None  # the result's cells among the run's; None if derived
+
+    def then(self, function: Function, cells: np.ndarray | None) -> Link:
+        own = None if cells is None or self.cells is None else self.cells[cells]
+        return replace(self, transform=lambda x: function(self.transform(x)), cells=own)
+
+    def gradient(self) -> Float[np.ndarray, "entries root"]:
+        return self.transform(basis(self.value)).influence
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled fit, like a saved one, leaves its rows behind."""
+        return type(None), ()
+
+    def __deepcopy__(self, memo: Any) -> Link:
+        return self
+
+
+@dataclass(frozen=True)
+class Part:
+    """One subgroup and component."""
+
+    key: dict[str, Any]  # the `by` column's value and the component, as far as there are any
+    notes: tuple[str, ...]
+
+    @property
+    def label(self) -> Any:
+        values = tuple(self.key.values())
+        return values[0] if len(values) == 1 else values
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} = {show(value)}" for name, value in self.key.items())
+
+
+@dataclass(frozen=True)
+class Record:
+    cells: CellTable
+    state: State
+    options: dict[str, Any]
+    form: str  # "ratio"; "level", without a first stage; or "difference", of two ratios
+    several: bool  # whether the parts are subgroups or components, to be looked up by label
+    parts: tuple[Part, ...]
+    sample: pd.DataFrame
+    notes: tuple[str, ...]
+    failed_draws: int = 0
+    link: Link | None = None
+
+    @property
+    def level(self) -> float:
+        return self.options["level"]
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        own = (
+            f"Where {p}: {note}" if self.several else note for p in self.parts for note in p.notes
+        )
+        return (*self.notes, *own)
+
+    def entries(self, part: int) -> Int[np.ndarray, " entries"]:
+        """Where a part's own state is in this one."""
+        rows, count = np.flatnonzero(self.cells.part == part), len(self.cells)
+        return np.r_[rows, count + rows, 2 * count + np.unique(self.cells.share[rows])]
+
+    def restricted(self, part: int) -> Record:
+        rows, entries = np.flatnonzero(self.cells.part == part), self.entries(part)
+        cells = self.cells.take(rows)
+        share = np.unique(cells.share, return_inverse=True)[1]
+        return replace(
+            self,
+            cells=replace(cells, share=share, part=np.zeros_like(rows)),
+            state=self.state.take(entries),
+            several=False,
+            parts=(self.parts[part],),
+            link=self.link and self.link.then(lambda x: x[entries], rows),
+        )
+
+    @contextmanager
+    def rows(self, call: str, *, own_cells: bool = False) -> Iterator[tuple[Run, Link]]:
+        if self.link is None:
+            raise InputError(
+                f"{call} needs the rows, which a saved fit does not hold. Call it on the result of "
+                "jidid.estimate, where the data is."
+            )
+        if own_cells and self.link.cells is None:
+            raise InputError(f"{call} describes one group. Call it on each, not on a difference.")
+        with self.link.microdata.open() as run:
+            yield run, self.link
+
+    def bootstrapped(self, draws: int, seed: int) -> Record:
+        check_integer("draws", draws, 10)
+        check_integer("seed", seed, 0)
+        with self.rows("bootstrap()") as (run, link):
+            states = refitted_states(run, draws, seed)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            states = link.transform(states)
+        states = states[:, np.isfinite(states).all(0)]
+        exact = np.diag(self.state.covariance) == 0
+        states[exact] = self.state.value[exact, None]
+        failed = draws - states.shape[1]
+        if 2 * failed > draws:
+            raise InputError(
+                f"{failed:,} of {draws:,} bootstrap draws failed, as overlap is poor. Use fewer "
+                "covariates, or the fit's own standard errors."
+            )
+        notes = [f"{failed:,} of {draws:,} bootstrap draws failed, and are left out."] * (
+            failed > 0
+        )
+        warn(notes)
+        state = State(self.state.value, np.cov(states - self.state.value[:, None]), states)
+        return replace(self, state=state, failed_draws=failed, notes=(*self.notes, *notes))

@@ -1,0 +1,165 @@
+"""Saved fits: versioned JSON with a checksum. docs/saved-fits.md describes the format."""
+
+from __future__ import annotations
+
+import datetime
+import hashlib
+import json
+import os
+import secrets
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jidid.errors import InputError
+from jidid.inference.cells import CellTable
+from jidid.inference.state import State
+from jidid.results.record import Part, Record
+
+FORMAT, VERSION = "jidid-fit", 1
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Readers see the old file or the new one, and never a part of either."""
+    target = Path(path).expanduser().resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Choose another path."
+        ) from error
+    finally:
+        if draft.parent.is_dir():
+            draft.unlink(missing_ok=True)
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    cells = {field.name: getattr(record.cells, field.name) for field in fields(CellTable)}
+    state = record.state
+    fit = {
+        "options": record.options,
+        "form": record.form,
+        "several": record.several,
+        "parts": [
+            {"key": {n: _label(v) for n, v in p.key.items()}, "notes": p.notes}
+            for p in record.parts
+        ],
+        "notes": record.notes,
+        "sample": record.sample.to_dict("split"),
+        "cells": {
+            n: _labels(v) if isinstance(v, pd.Index) else v.tolist() for n, v in cells.items()
+        },
+        "value": state.value.tolist(),
+        "covariance": state.covariance.tolist(),
+        "draws": None if state.draws is None else state.draws.tolist(),
+        "failed_draws": record.failed_draws,
+    }
+    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(fit), "fit": fit}
+    write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError) as error:
+        raise _damaged(path, "it is not complete JSON") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved fit. Make one with fit.save or --save.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this jidid reads up to {VERSION}. It was "
+            "saved by a newer jidid: upgrade to open it."
+        )
+    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+        raise _damaged(path, "its contents have changed since it was saved")
+    try:
+        return _record(document["fit"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(path, f"its structure is wrong ({error})") from error
+
+
+def _record(fit: dict[str, Any]) -> Record:
+    cells: dict[str, Any] = {
+        name: _index(values) if isinstance(values, dict) else np.array(values)
+        for name, values in fit["cells"].items()
+    }
+    draws = None if fit["draws"] is None else np.array(fit["draws"], float)
+    return Record(
+        CellTable(**cells | {"status": cells["status"].astype(object)}),
+        State(np.array(fit["value"], float), np.array(fit["covariance"], float), draws),
+        fit["options"],
+        fit["form"],
+        fit["several"],
+        tuple(
+            Part({n: _unlabel(v) for n, v in p["key"].items()}, tuple(p["notes"]))
+            for p in fit["parts"]
+        ),
+        pd.DataFrame(**fit["sample"]).rename_axis("status"),
+        tuple(fit["notes"]),
+        fit["failed_draws"],
+    )
+
+
+def _checksum(fit: Any) -> str:
+    return hashlib.sha256(json.dumps(fit, sort_keys=True).encode()).hexdigest()
+
+
+def _damaged(path: Any, why: str) -> InputError:
+    return InputError(f"{path} is damaged or is not a saved fit: {why}. Copy or save it again.")
+
+
+def _labels(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.CategoricalIndex):
+        return {"categories": list(map(_label, index.categories)), "codes": index.codes.tolist()}
+    return {"labels": list(map(_label, index))}
+
+
+def _index(saved: dict[str, Any]) -> pd.Index:
+    if "codes" in saved:
+        categories = list(map(_unlabel, saved["categories"]))
+        return pd.CategoricalIndex(
+            pd.Categorical.from_codes(saved["codes"], categories, ordered=True)
+        )
+    index = pd.Index(list(map(_unlabel, saved["labels"])))
+    return index.as_unit("us") if isinstance(index, pd.DatetimeIndex) else index
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, tuple):
+        return list(map(_label, value))
+    if isinstance(value, pd.Period):
+        return {"period": value.ordinal, "frequency": value.freqstr}
+    if isinstance(value, datetime.date):
+        zone = getattr(value, "tzinfo", None)
+        return {"date": value.isoformat(), "zone": None if zone is None else str(zone)}
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"number": str(value)}
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _unlabel(saved: Any) -> Any:
+    if isinstance(saved, list):
+        return tuple(map(_unlabel, saved))
+    if not isinstance(saved, dict):
+        return saved
+    if "period" in saved:
+        return pd.Period(ordinal=saved["period"], freq=saved["frequency"])
+    if "number" in saved:
+        return float(saved["number"])
+    date = pd.Timestamp(saved["date"])
+    return date if saved["zone"] is None else date.tz_convert(saved["zone"])
