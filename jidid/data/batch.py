@@ -47,12 +47,13 @@ class Reader:
     exposure: Exposure | None = None  # of the groups in `instrument_by`
     dropped: list[Tally] = field(default_factory=list)
     gaps: list[pd.Series] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     rows: int = 0
 
     def read(self, supplied: Table) -> Batch | None:
         options, start = self.options, self.rows
         self.rows += len(supplied[options.time])
-        table, kept, dropped = clean(supplied, options, self.clock)
+        table, kept, dropped = clean(self._with_value_labels(supplied), options, self.clock)
         self.dropped += dropped
         time = self.clock.ticks(table[options.time])
         if not len(time):
@@ -84,6 +85,24 @@ class Reader:
         features = list(in_threads(lambda c: c.condensed(layout), features, threads_for(len(time))))
         weight = None if options.weights is None else features.pop()
         return Batch(layout, ids, periods, labels, weight, derive(table, options), features)
+
+    def _with_value_labels(self, table: Table) -> Table:
+        """A Stata or SPSS covariate or subgroup whose every value has a label is a category."""
+        labelled, numeric = dict(table), self.options.columns() | {"by": None}
+        for name in dict.fromkeys([*self.covariates.bare_columns, self.options.by]):
+            labels = (
+                None
+                if name is None or name in numeric.values()
+                else table[name].attrs.get("value_labels")
+            )
+            distinct = labels and len(set(labels.values())) == len(labels)
+            if distinct and table[name].dropna().isin(labels).all():
+                labelled[name] = table[name].map(labels).astype("category")
+                if name != self.options.by and table[name].nunique() > 2:
+                    self.notes.append(
+                        f"The covariate {show(name)} has value labels, and is taken as a category."
+                    )
+        return labelled
 
     def _cohorts(self, supplied: Table, table: Table, layout: layouts.Layout) -> Labels:
         options = self.options

@@ -76,6 +76,12 @@ class Covariates:
         names = {name if name in available else name.split(".")[0] for name in names}
         return cls(tuple(sorted(names - {"np"} | words & set(available))), formula)
 
+    @property
+    def bare_columns(self) -> list[Any]:
+        """The columns that enter as they are, and never inside an expression."""
+        factors = [factor.expr for term in self.formula or () for factor in term.factors]
+        return [c for c in self.columns if not any(str(c) in f and f != c for f in factors)]
+
     def expand(self, table: Mapping[Any, pd.Series], *, whole: bool) -> list[Covariate]:
         """The covariates of a batch, which may be the `whole` table."""
         if self.formula is not None:

@@ -12,6 +12,8 @@ from jidid.data.clock import Clock, Ticks
 from jidid.data.columns import Labels, numbers
 from jidid.errors import InputError, counted, listing, show
 
+_STATA_ZERO = pd.Timestamp("1960-01-01").timestamp()
+
 
 @dataclass(frozen=True)
 class Exposure:
@@ -113,6 +115,11 @@ def settle_cohorts(
                 "exposed in period 0. Code the never exposed as missing or inf; if there are none, "
                 "add a constant to time and cohort so that the periods are positive."
             )
+    if clock.kind == "date" and periods[0] > _STATA_ZERO and (cohorts == _STATA_ZERO).any():
+        notes.append(
+            "Cohort 1960-01-01, which is date 0 in Stata and SAS, is taken as never exposed."
+        )
+        cohorts[cohorts == _STATA_ZERO] = np.inf
     # A cohort stored in single precision must still meet its period.
     nearest = periods[np.abs(np.minimum(cohorts, periods[-1])[:, None] - periods).argmin(1)]
     slack = np.minimum(2e-7 * np.abs(nearest), np.diff(periods).min(initial=np.inf) / 100)

@@ -1,5 +1,6 @@
 """Folds for cross-fitting: stratified, whole clusters, and the same in any row order."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,36 +12,34 @@ from jidid.data.columns import Labels, hashes
 
 
 class Tickets(NamedTuple):
-    """For each unit of a batch: what identifies it in the draw, and its stratum."""
+    """For each unit of a batch: what puts it in order before the shuffle, and its stratum."""
 
-    key: UInt64[np.ndarray, " units"]
+    name: pd.Index
     strata: dict[str, Labels]
 
 
 def tickets(batch: Batch) -> Tickets:
     if "cluster" in batch.labels:
-        cluster = batch.labels["cluster"]
-        key = hashes(cluster.levels)[cluster.codes]
-    elif "period" not in batch.labels:
-        key = hashes(batch.ids)
+        name = batch.labels["cluster"].levels[batch.labels["cluster"].codes]
     else:
-        # A row has no name, so its contents stand in. Equal rows are interchangeable.
-        key = np.zeros(batch.layout.units, np.uint64)
-        for values in batch.variables.arrays:
-            key = pd.util.hash_array(key ^ pd.util.hash_array(values + 0.0))
-        for covariate in batch.covariates:
-            own = (
-                hashes(covariate.names)[covariate.values]
-                if covariate.categorical
-                else pd.util.hash_array(covariate.values + 0.0)
-            )
-            key = pd.util.hash_array(key ^ own)
+        name = pd.Index(_fingerprints(batch)) if "period" in batch.labels else batch.ids
     roles = ("by", "cohort", "strata", "period")
-    return Tickets(key, {role: batch.labels[role] for role in roles if role in batch.labels})
+    return Tickets(name, {role: batch.labels[role] for role in roles if role in batch.labels})
+
+
+def _fingerprints(batch: Batch) -> UInt64[np.ndarray, " rows"]:
+    """A row has no name, so its contents stand in. Equal rows are interchangeable."""
+    parts = [pd.util.hash_array(values.astype(float) + 0.0) for values in batch.variables.arrays]
+    for covariate in batch.covariates:
+        if covariate.categorical:
+            parts.append(hashes(list(covariate.names))[covariate.values])
+        else:
+            parts.append(pd.util.hash_array(covariate.values.astype(float) + 0.0))
+    return reduce(lambda key, part: pd.util.hash_array(key) ^ part, parts)
 
 
 def deal(
-    key: UInt64[np.ndarray, " units"],
+    name: pd.Index,
     by: Int[np.ndarray, " units"],
     stratum: Int[np.ndarray, " units"],
     folds: int,
@@ -49,16 +48,15 @@ def deal(
     clustered: bool,
 ) -> Int[np.ndarray, " units"]:
     """Shuffle each stratum, and deal it out like cards. Each subgroup has its own deal."""
-    salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-    shuffled = pd.util.hash_array(key ^ salt)
-    owner = np.arange(len(key))
-    if clustered:
+    fold = np.empty(len(name), np.int16)
+    order = np.argsort(by, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(by[order])) + 1):
+        card = Labels.of(name[own]).codes if clustered else name[own].argsort().argsort()
         # A cluster that spans strata is dealt with the first of them.
-        order = np.lexsort((stratum, shuffled, by))
-        new = np.r_[True, (np.diff(shuffled[order]) != 0) | (np.diff(by[order]) != 0)]
-        owner[order] = np.cumsum(new) - 1
-        shuffled, by, stratum = (array[order[new]] for array in (shuffled, by, stratum))
-    order = np.lexsort((shuffled, stratum, by))
-    fold = np.empty(len(order), np.int16)
-    fold[order] = (np.arange(len(order)) - np.searchsorted(by[order], by[order])) % folds
-    return fold[owner]
+        pile = np.full(card.max() + 1, stratum.max())
+        np.minimum.at(pile, card, stratum[own])
+        shuffled = np.random.default_rng(seed).permutation(len(pile))
+        dealt = np.empty(len(pile), np.int16)
+        dealt[shuffled[np.argsort(pile[shuffled], kind="stable")]] = np.arange(len(pile)) % folds
+        fold[own] = dealt[card]
+    return fold

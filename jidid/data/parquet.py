@@ -31,6 +31,7 @@ class Parquet:
     folder: Path  # for a sorted copy, if one is needed
     names: tuple[str, ...] = ()
     unit: str | None = None
+    notes = ()
 
     @classmethod
     def open(cls, path: Path, folder: Path) -> Parquet:

@@ -73,10 +73,10 @@ class Placer:
             role: np.concatenate([self._codes(role, batch.strata[role]) for batch in tickets])
             for role in tickets[0].strata
         }
-        key = np.concatenate([batch.key for batch in tickets])
-        by = codes.pop("by", np.zeros(len(key), np.int8))
+        name = tickets[0].name.append([batch.name for batch in tickets[1:]])
+        by = codes.pop("by", np.zeros(len(name), np.int8))
         count, seed = self.options.fold_count, (self.options.seed, split)
-        return folds.deal(key, by, self._key(codes), count, seed, clustered=len(self.clusters) > 0)
+        return folds.deal(name, by, self._key(codes), count, seed, clustered=len(self.clusters) > 0)
 
     def _account(
         self, batch: Batch, layout: Layout, codes: dict[str, np.ndarray]

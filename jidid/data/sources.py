@@ -4,30 +4,39 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import pandas as pd
 
 from jidid.data.cleaning import Table
 from jidid.data.covariates import Covariates
+from jidid.data.files import File
 from jidid.errors import InputError, listing, show, suggestion
 from jidid.options import Options
 
 
 class Source(Protocol):
-    @property
-    def columns(self) -> Sequence[Any]: ...
+    """The named columns, in parts that each hold whole units."""
 
     @property
     def streamed(self) -> bool:
         """Whether there are several parts, which are read again for each pass."""
 
-    def select(self, names: list[Any], unit: Any) -> Source:
-        """Only these columns, in parts that each hold whole units."""
+    @property
+    def notes(self) -> tuple[str, ...]: ...
 
     def parts(self, task: str | None) -> Iterable[Table]:
         """The parts in order. `task` labels a progress bar."""
+
+
+class Supply(Protocol):
+    """What the user passed, before any column is read."""
+
+    @property
+    def columns(self) -> Sequence[Any]: ...
+
+    def select(self, names: list[Any], unit: Any) -> Source: ...
 
 
 def named_columns(options: Options, covariates: Covariates, available: Sequence[Any]) -> list[Any]:
@@ -53,14 +62,8 @@ def named_columns(options: Options, covariates: Covariates, available: Sequence[
 @dataclass(frozen=True)
 class _Selected:
     table: Table
+    notes: tuple[str, ...] = ()
     streamed = False
-
-    @property
-    def columns(self) -> Sequence[Any]:
-        return list(self.table)
-
-    def select(self, names: list[Any], unit: Any) -> Source:
-        return _Selected({name: self.table[name] for name in names})
 
     def parts(self, task: str | None) -> Iterable[Table]:
         return [self.table]
@@ -69,7 +72,6 @@ class _Selected:
 @dataclass(frozen=True)
 class _InMemory:
     frame: Any  # pandas', or narwhals'
-    streamed = False
 
     @property
     def columns(self) -> Sequence[Any]:
@@ -78,7 +80,7 @@ class _InMemory:
         levels = [name for name in self.frame.index.names if name is not None]
         return [*self.frame.columns, *(name for name in levels if name not in self.frame.columns)]
 
-    def select(self, names: list[Any], unit: Any) -> Source:
+    def select(self, names: list[Any], unit: Any) -> _Selected:
         frame = self.frame
         if isinstance(frame, pd.DataFrame):
             return _Selected({name: _from_pandas(frame, name) for name in names})
@@ -88,8 +90,19 @@ class _InMemory:
             frame = frame.select(names).collect()
         return _Selected({name: _from_narwhals(frame.get_column(name)) for name in names})
 
-    def parts(self, task: str | None) -> Iterable[Table]:
-        return self.select(list(self.columns), None).parts(task)
+
+@dataclass(frozen=True)
+class _FromFile:
+    file: File
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        return self.file.columns
+
+    def select(self, names: list[Any], unit: Any) -> _Selected:
+        return replace(
+            _InMemory(self.file.frame(names)).select(names, unit), notes=tuple(self.file.notes)
+        )
 
 
 def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -98,7 +111,9 @@ def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
         return from_arrow(values.array.__arrow_array__(), name)
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
-    return pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
+    column = pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
+    column.attrs["value_labels"] = frame.attrs.get("value_labels", {}).get(name)
+    return column
 
 
 def _from_narwhals(column: Any) -> pd.Series:
@@ -124,13 +139,11 @@ def from_arrow(column: Any, name: Any) -> pd.Series:
     return series
 
 
-def open_source(data: Any) -> Source:
+def open_supply(data: Any) -> Supply:
     if isinstance(data, pd.DataFrame):
         return _InMemory(data)
-    if isinstance(data, str | os.PathLike):
-        from jidid.data.files import read
-
-        return _InMemory(read(data))
+    if isinstance(data, str | os.PathLike | File):
+        return _FromFile(data if isinstance(data, File) else File(data))
     import narwhals
 
     frame = narwhals.from_native(data, pass_through=True)

@@ -17,7 +17,7 @@ from jidid.data.covariates import Covariates
 from jidid.data.exposure import Exposure, uncertain_cohorts
 from jidid.data.placing import Placer
 from jidid.data.sample import account, sample_notes
-from jidid.data.sources import Source, named_columns
+from jidid.data.sources import Source, Supply, named_columns
 from jidid.data.survey import Design, Survey, agree
 from jidid.data.tiles import Geometry, Groups, Tiles, Written, write_tiles
 from jidid.errors import InputError, listing, show
@@ -36,15 +36,15 @@ class Study:
 
 
 def prepare(
-    source: Source,
+    supply: Supply,
     options: Options,
     team: Team,
     geometry: Callable[[int, int], Geometry],
     folder: Path | None,
 ) -> Study:
     """`geometry` gives the tiles' size for a number of groups and of covariate columns."""
-    covariates = Covariates.parse(options.covariates, source.columns)
-    source = source.select(named_columns(options, covariates, source.columns), options.unit)
+    covariates = Covariates.parse(options.covariates, supply.columns)
+    source = supply.select(named_columns(options, covariates, supply.columns), options.unit)
     reader = _reader(source, options, covariates, team)
 
     def read(reader: Reader, task: str) -> Iterator[Batch]:
@@ -81,7 +81,8 @@ def prepare(
         gaps, key = [gap for part in team.gather(reader.gaps) for gap in part], options.unit
     else:
         gaps, key = [reader.exposure.gaps()], options.instrument_by
-    notes = sample_notes(sample, options.panel) + uncertain_cohorts(gaps, design.periods, key)
+    notes = [*source.notes, *dict.fromkeys(reader.notes)]
+    notes += sample_notes(sample, options.panel) + uncertain_cohorts(gaps, design.periods, key)
     splits = [_assemble(slabs, placer.shape, team) for slabs in written]
     count = len(cluster_levels) if clusters else len(units)
     units = units.rename(options.unit if options.panel else "row")

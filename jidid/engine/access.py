@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jidid.data.sources import open_source
+from jidid.data.files import is_parquet
+from jidid.data.sources import open_supply
 from jidid.engine.devices import Hardware
 from jidid.engine.run import Run, execute
 from jidid.errors import InputError
@@ -34,11 +35,11 @@ class Microdata:
         with team.together():
             if self._run is not None:
                 yield self._run
-            elif _is_parquet(self.data):
+            elif isinstance(self.data, str | os.PathLike) and is_parquet(self.data):
                 yield from self._from_parquet(team)
             else:
                 yield self._keep(
-                    execute(open_source(self.data), self.options, self._hardware(), team)
+                    execute(open_supply(self.data), self.options, self._hardware(), team)
                 )
 
     def _hardware(self) -> Hardware:
@@ -64,10 +65,3 @@ class Microdata:
                 yield execute(source, self.options, self._hardware(), team, Path(folder))
             else:
                 yield self._keep(execute(source, self.options, self._hardware(), team))
-
-
-def _is_parquet(data: Any) -> bool:
-    if not isinstance(data, str | os.PathLike):
-        return False
-    path = Path(data).expanduser()
-    return path.is_dir() or (path.is_file() and path.suffix.lower() in (".parquet", ".pq"))

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from jidid.data.sources import Source
+from jidid.data.sources import Supply
 from jidid.data.study import Study, prepare
 from jidid.data.tiles import Tiles
 from jidid.engine.binding import bind, check_responses
@@ -82,10 +82,10 @@ class Run:
 
 
 def execute(
-    source: Source, options: Options, hardware: Hardware, team: Team, folder: Path | None = None
+    supply: Supply, options: Options, hardware: Hardware, team: Team, folder: Path | None = None
 ) -> Run:
     """`folder` takes the tiles of a source that is streamed."""
-    study = prepare(source, options, team, hardware.geometry, folder)
+    study = prepare(supply, options, team, hardware.geometry, folder)
     program = bind(options, tuple(study.design.slots[0]), team)
     notes = check_responses(program, study.design, options)
     runners = (

@@ -58,9 +58,11 @@ def display(
     """A result's frame as it is shown to a reader."""
     body = {key.replace("_", " "): list(map(label, frame[key])) for key in keys}
     number = number_format(frame["se"], digits)
-    bounds = zip(map(number, frame["ci_low"]), map(number, frame["ci_high"]), strict=True)
     body |= {name: list(map(number, frame[name])) for name in ("estimate", "se")}
-    body[f"{100 * level:g}% interval"] = [f"[{low}, {high}]" if low else "" for low, high in bounds]
+    for prefix, name in (("ci", "interval"), ("band", "band")):
+        if f"{prefix}_low" in frame:
+            bounds = frame[[f"{prefix}_low", f"{prefix}_high"]].map(number).to_numpy()
+            body[f"{100 * level:g}% {name}"] = [f"[{a}, {b}]" if a else "" for a, b in bounds]
     body["p"] = list(map(p_value, frame["p_value"]))
     if "status" not in frame:
         return pd.DataFrame(body)

@@ -14,7 +14,7 @@ from jidid.errors import InputError, warn
 from jidid.inference.aggregation import Aggregation
 from jidid.inference.state import Estimates
 from jidid.inference.tests import anderson_rubin
-from jidid.report import describe, tables
+from jidid.report import describe, plots, tables
 from jidid.results.base import Result
 
 if TYPE_CHECKING:
@@ -109,8 +109,6 @@ class Aggregate(Result):
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The rows, with pointwise intervals and simultaneous bands."""
-        from jidid.report import plots
-
         return plots.plot({"": self}, ax, bands=bands)
 
     @cached_property

@@ -123,11 +123,12 @@ class Result:
             check_fraction("level", level, 0.95)
         return level or self.level
 
-    def _sheet(self, digits: int | None = None) -> tables.Sheet:
+    def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> tables.Sheet:
         record = self._record
         draws = None if record.state.draws is None else record.state.draws.shape[1]
         lines = describe.design_lines(record.options, record.sample, draws)
-        body = tables.display(self.to_frame(), list(self._keys()), self.level, record.form, digits)
+        frame = self.to_frame() if frame is None else frame
+        body = tables.display(frame, list(self._keys()), self.level, record.form, digits)
         return tables.Sheet(self._title(), lines, body, [*self._footer()], self.notes)
 
     def to_text(self, digits: int | None = None) -> str:

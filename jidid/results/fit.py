@@ -16,7 +16,8 @@ from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.selection import Request, within
 from jidid.inference.state import Estimates
 from jidid.inference.tests import anderson_rubin, wald
-from jidid.report import describe
+from jidid.report import describe, diagnostic_plots, plots
+from jidid.report.page import page
 from jidid.results import diagnostics, saving
 from jidid.results.aggregate import Aggregate
 from jidid.results.base import Result
@@ -103,6 +104,10 @@ class CellResult(Result):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON without row-level data, atomically. `jidid.load` reads it."""
         saving.save(self._record, path)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: design, sample, cells, event study and checks."""
+        saving.write_atomically(path, page(self).encode())
 
     def _keys(self) -> dict[str, Any]:
         return {"cohort": self._record.cells.cohort, "time": self._record.cells.time}
@@ -200,14 +205,10 @@ class Fit(CellResult):
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The cells, cohort by cohort, with pointwise intervals and simultaneous bands."""
-        from jidid.report import plots
-
         return plots.plot({"": self}, ax, bands=bands)
 
     def plot_event_study(self, axes: Sequence[Axes] | None = None, *, bands: bool = True) -> Any:
         """Event studies of the first stage, the reduced form and the LATT, on three axes."""
-        from jidid.report import plots
-
         quantities = {
             "ratio": ("first_stage", "reduced_form", "estimate"),
             "level": ("reduced_form",),
@@ -217,22 +218,16 @@ class Fit(CellResult):
 
     def plot_means(self, axes: Sequence[Axes] | None = None) -> Any:
         """Each cohort's mean treatment and outcome over time, on one axes each."""
-        from jidid.report import diagnostic_plots
-
         with self._record.rows("plot_means()", own_cells=True) as (run, link):
             means = diagnostics.means(run, np.asarray(link.cells))
         return diagnostic_plots.cohort_means(means, axes)
 
     def plot_overlap(self, ax: Axes | None = None, *, cell: tuple[Any, Any] | None = None) -> Axes:
         """The propensities of the exposed and the controls, in one cell or in the worst."""
-        from jidid.report import diagnostic_plots
-
         with self._record.rows("plot_overlap()", own_cells=True) as (run, link):
             found = diagnostics.histogram(run, np.asarray(link.cells), self._record.cells, cell)
         return diagnostic_plots.overlap(*found, ax)
 
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Each covariate's standardised difference in every cell, before and after weighting."""
-        from jidid.report import diagnostic_plots
-
         return diagnostic_plots.balance(self.balance(), ax)

@@ -15,7 +15,7 @@ from jidid.inference.cells import OK
 from jidid.inference.state import Estimates, stacked
 from jidid.inference.tests import Test, wald
 from jidid.influence.block import join
-from jidid.report import tables
+from jidid.report import plots, tables
 from jidid.results.aggregate import Aggregate
 from jidid.results.base import Result
 from jidid.results.fit import CellResult, Fit
@@ -59,8 +59,6 @@ class _ByPart(Mapping[Any, Member]):
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The groups, overlaid. Each group's band covers its own rows."""
-        from jidid.report import plots
-
         return plots.plot(self, ax, bands=bands)
 
 
@@ -73,7 +71,7 @@ class Fits(CellResult, _ByPart[Fit]):
 
     @cached_property
     def _members(self) -> list[Fit]:  # type: ignore[override]
-        return [Fit(self._record.restricted(part)) for part in range(len(self))]
+        return [Fit(self._record.restricted([part])) for part in range(len(self))]
 
     def aggregate(self, kind: str = "dynamic", **options: Any) -> Aggregates:
         """`Fit.aggregate` of every group."""

@@ -82,21 +82,21 @@ class Record:
         )
         return (*self.notes, *own)
 
-    def entries(self, part: int) -> Int[np.ndarray, " entries"]:
-        """Where a part's own state is in this one."""
-        rows, count = np.flatnonzero(self.cells.part == part), len(self.cells)
+    def entries(self, parts: Any) -> Int[np.ndarray, " entries"]:
+        """Where the state of some parts is in this one."""
+        rows, count = np.flatnonzero(np.isin(self.cells.part, parts)), len(self.cells)
         return np.r_[rows, count + rows, 2 * count + np.unique(self.cells.share[rows])]
 
-    def restricted(self, part: int) -> Record:
-        rows, entries = np.flatnonzero(self.cells.part == part), self.entries(part)
+    def restricted(self, parts: Any, several: bool = False) -> Record:
+        rows, entries = np.flatnonzero(np.isin(self.cells.part, parts)), self.entries(parts)
         cells = self.cells.take(rows)
         share = np.unique(cells.share, return_inverse=True)[1]
         return replace(
             self,
-            cells=replace(cells, share=share, part=np.zeros_like(rows)),
+            cells=replace(cells, share=share, part=np.searchsorted(parts, cells.part)),
             state=self.state.take(entries),
-            several=False,
-            parts=(self.parts[part],),
+            several=several,
+            parts=tuple(self.parts[part] for part in parts),
             link=self.link and self.link.then(lambda x: x[entries], rows),
         )
 

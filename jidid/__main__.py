@@ -1,0 +1,3 @@
+from jidid.cli import main
+
+main()

@@ -1,0 +1,71 @@
+"""The data behind the estimates: cohort means, overlap and balance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jidid.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_COVARIATES = 25
+
+
+def cohort_means(means: list[tuple[str, pd.DataFrame]], axes: Sequence[Axes] | None) -> list[Axes]:
+    panels = style.axes_for(axes, len(means))
+    for (name, frame), ax in zip(means, panels, strict=True):
+        x = style.positions(ax, frame.index)
+        for at, cohort in enumerate(frame):
+            look = style.series(at) | {"linestyle": style.dashes(at), "linewidth": 1.1}
+            if cohort == "never":
+                look = {"color": "black", "linewidth": 2.2}
+            ax.plot(x, frame[cohort], label=style.text(cohort.strip("'")), **look)
+        ax.set(xlabel=style.text(frame.index.name), ylabel=f"mean {style.text(name)}")
+    columns = 1 + (means[0][1].shape[1] - 1) // 14
+    panels[-1].legend(
+        title="cohort",
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+    )
+    return panels
+
+
+def overlap(shares: Float[np.ndarray, "2 bins"], cell: str, ax: Axes | None) -> Axes:
+    (ax,) = style.axes_for(None if ax is None else [ax], 1)
+    edges = np.linspace(0, 1, shares.shape[1] + 1)
+    ax.stairs(shares[0], edges, fill=True, color="0.78", label="controls")
+    ax.stairs(shares[1], edges, color=style.series(0)["color"], linewidth=1.8, label="exposed")
+    ax.set(xlim=(0, 1), xlabel="propensity", ylabel="share of the group")
+    ax.set_title(f"cell {style.text(cell)}", loc="right", fontsize="small")
+    ax.legend(frameon=False)
+    return ax
+
+
+def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    (ax,) = style.axes_for(None if ax is None else [ax], 1)
+    worst = (
+        table[["before", "after"]].abs().max(axis=1).groupby(table["covariate"], sort=False).max()
+    )
+    names = worst.sort_values().index[-_MOST_COVARIATES:]
+    shown = table[table["covariate"].isin(names)]
+    y = names.get_indexer(shown["covariate"])
+    ax.axvspan(-0.1, 0.1, color="0.93", linewidth=0, zorder=0)
+    ax.axvline(0, color="0.4", linewidth=0.8, zorder=1)
+    for at, offset, column in ((1, 0.13, "before"), (0, -0.13, "after")):
+        look = style.series(at) | {"linestyle": "none"}
+        ax.plot(shown[column], y + offset, label=f"{column} weighting", **look)
+    ax.set_yticks(range(len(names)), [style.text(name) for name in names])
+    ax.set(ylim=(-0.6, len(names) - 0.4), xlabel="standardised difference, one point for each cell")
+    if len(names) < len(worst):
+        ax.set_ylabel(f"the {len(names)} least balanced of {len(worst)}")
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    return ax
