@@ -182,7 +182,7 @@ class _Writer:
 
     def _by_period(self, feature: Covariate, units: np.ndarray) -> np.ndarray:
         if feature.per_unit:
-            return feature.values[units][:, None]
+            return feature.values.take(units)[:, None]
         return self.placement.layout.take(feature.values, units).swapaxes(1, 2)
 
     def _allocate(self, middle: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

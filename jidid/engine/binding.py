@@ -1,6 +1,7 @@
 """Bind an estimand to a call's models and data, refusing options that it would ignore."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 from jidid.data.survey import Design
 from jidid.errors import InputError, show
@@ -18,13 +19,16 @@ _DEFAULT_MODELS = {
     "propensity_model": "logit",
 }
 
+# A preset cannot change between calls, as a user's estimand can.
+_trace_preset = lru_cache(maxsize=64)(trace)
+
 
 def bind(options: Options, variables: tuple[str, ...], team: Team) -> Program:
     models = {
         option: resolve_model(option, getattr(options, option), propensity=default == "logit")
         for option, default in _DEFAULT_MODELS.items()
     }
-    propensities, regressions, from_option = {}, {}, {}
+    propensities, regressions, from_option = [], [], {}
     declarations = options.estimand.nuisances()
     if not isinstance(declarations, list | tuple):
         raise InputError("An estimand's nuisances() must return a list.")
@@ -40,12 +44,16 @@ def bind(options: Options, variables: tuple[str, ...], team: Team) -> Program:
         else:
             model = resolve_model("model", declared.model, propensity=variable is None)
         if isinstance(declared, Regression):
-            regressions[declared.variable] = replace(declared, model=model)
+            regressions.append(replace(declared, model=model))
         else:
-            propensities[declared.of, declared.against] = replace(declared, model=model)
+            propensities.append(replace(declared, model=model))
 
-    setting = Setting(options.panel, variables, propensities, regressions, options.trim)
-    program = trace(options.estimand, setting)
+    setting = Setting(
+        options.panel, variables, tuple(propensities), tuple(regressions), options.trim
+    )
+    program = (_trace_preset if isinstance(options.method, str) else trace)(
+        options.estimand, setting
+    )
     used = {from_option.get(nuisance.variable) for nuisance in program.nuisances}
     for option, default in _DEFAULT_MODELS.items():
         if option not in used and getattr(options, option) != default:

@@ -14,7 +14,7 @@ from jidid.engine.kernels import NewtonStep
 from jidid.engine.plan import FitKey, Plan
 from jidid.engine.runner import Lanes, Runner
 from jidid.nuisance import newton
-from jidid.nuisance.families import Family
+from jidid.nuisance.families import Family, Tilting
 from jidid.nuisance.glm import SATURATED
 
 _THINNING = 12  # the first steps read one tile in this many
@@ -124,18 +124,8 @@ class _Problems:
         """Newton's method in place. A fit leaves the passes once it has converged."""
         done = self.constant | ~np.isfinite(self.average)
         active = np.flatnonzero(~done.all(1))
-        tiles = self.runner.team.sum(np.array(len(self.runner.tiles.group)))
-        if (
-            thin
-            and len(active)
-            and tiles >= 4 * _THINNING * np.sqrt(len(self.runner.tiles.groups.by))
-        ):
-            for _ in range(_THIN_STEPS):
-                rough = self._derivatives(point[active], active, _THINNING)
-                moved = newton.advance(point[active], newton.newton().init(point[active]), *rough)[
-                    0
-                ]
-                point[active] = np.nan_to_num(moved)
+        if thin and len(active) and self._worth_thinning():
+            point[active] = self._approach(point[active], active)
         state = newton.newton().init(np.zeros_like(point))
         for _ in range(newton.MAX_STEPS):
             if not len(active):
@@ -149,6 +139,29 @@ class _Problems:
             self.fitted.steps[self.fits[active]] += 1
             active = np.flatnonzero(~done.all(1))
         return done
+
+    def _worth_thinning(self) -> bool:
+        tiles = self.runner.team.sum(np.array(len(self.runner.tiles.group)))
+        canonical = not self.kernel.weighted and not isinstance(self.kernel.family, Tilting)
+        return canonical and tiles >= 4 * len(self.runner.tiles.groups.by)
+
+    def _approach(self, point: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """Newton steps on a few tiles, which save a pass or two over all of them.
+
+        The census gives the gradient's linear part exactly. The few tiles supply only the rest, and
+        so bring none of the response's noise.
+        """
+        gradient_error, hessian_error = self._derivatives(np.zeros_like(point), at, _THINNING)
+        gradient_error += self.first_step[at]
+        hessian_error -= np.eye(point.shape[-1])
+        for _ in range(_THIN_STEPS):
+            gradient, hessian = self._derivatives(point, at, _THINNING)
+            gradient -= gradient_error + (hessian_error @ point[..., None])[..., 0]
+            state = newton.newton().init(point)
+            moved = newton.advance(point, state, gradient, hessian - hessian_error)[0]
+            # A long step is a sign that the few tiles mislead.
+            point = np.where(np.abs(moved - point).max(-1, keepdims=True) < 1, moved, point)
+        return point
 
     def _whitened(self, vectors: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
         return (vectors[..., None, :] @ self.basis[at])[..., 0, :]

@@ -5,17 +5,50 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jidid.engine.loop import Rows
 from jidid.estimands.cell import Nuisance, PerRow
+from jidid.estimands.groups import Group
 from jidid.estimands.program import Program
 from jidid.nuisance.families import Family, Logit, odds
-from jidid.nuisance.glm import score_and_hessian
 
 Shapes = tuple[tuple[int, ...], ...]
 
 EXTREME_PROPENSITY = 0.99
+
+
+@jax.custom_batching.custom_vmap
+def _row_sums(design: Float[Array, "k rows"], *values: Float[Array, "*each rows"]) -> Array:
+    """sum_i values_i x_i for each of the values, stacked, with all lanes and draws in one product.
+
+    XLA's CPU back end runs this form at twice the speed of the one that vmap would make.
+    """
+    k, rows = design.shape
+    sums = [lax.dot_general(design, v.reshape(-1, rows), (((1,), (1,)), ((), ()))) for v in values]
+    # The barrier keeps XLA from folding the transpose back into the products.
+    stacked = lax.optimization_barrier(jnp.stack(sums))
+    return stacked.transpose(2, 0, 1).reshape(*values[0].shape[:-1], len(values), k)
+
+
+@_row_sums.def_vmap
+def _row_sums_of_many(size: int, batched: list[bool], design: Array, *values: Array) -> Any:
+    many = [
+        own if has_axis else jnp.broadcast_to(own, (size, *own.shape))
+        for own, has_axis in zip(values, batched[1:], strict=True)
+    ]
+    return (jax.vmap(_row_sums.fun) if batched[0] else _row_sums)(design, *many), True
+
+
+def _if_seen(rows: Rows, value: PerRow) -> PerRow:
+    """A unit that lacks a period may overflow. Padding repeats a real unit, and needs no guard."""
+    return value if rows.seen is None else jnp.where(rows.seen, value, 0.0)
+
+
+def _weighted(rows: Rows, value: Any) -> PerRow:
+    return _if_seen(rows, rows.weight * value)
 
 
 @dataclass(frozen=True)
@@ -25,9 +58,10 @@ class Census:
     def shapes(self, k: int, rows: int) -> Shapes:
         return (k, k), (k,), ()
 
-    def __call__(self, rows: Rows, flags: None, params: None) -> tuple[Array, ...]:
+    def __call__(self, rows: Rows, flags: None, params: None, /) -> tuple[Array, ...]:
         x, weight = rows.design, rows.weight
-        return x @ (weight * x).T, x @ (weight * rows.now[0]), (weight != 0).sum(dtype=float)
+        count = _row_sums(x, jnp.sign(weight))[0, 0]
+        return _row_sums(x, weight * x)[:, 0], _row_sums(x, weight * rows.now[0])[0], count
 
 
 @dataclass(frozen=True)
@@ -41,17 +75,18 @@ class NewtonStep:
     def shapes(self, k: int, rows: int) -> Shapes:
         return (k,), *[(k, k)] * (1 + self.weighted)
 
-    def __call__(self, rows: Rows, mix: Array, params: Array) -> tuple[Array, ...]:
-        x, weight, coefficients = rows.design, rows.weight, params[0]
+    def __call__(self, rows: Rows, mix: Array, params: Array, /) -> tuple[Array, ...]:
+        x, weight = rows.design, rows.weight
         # One expression for a level, a change, and a propensity's constant label.
         y = mix[0] * rows.now[0] + mix[2]
         if not self.family.in_levels:
             y += mix[1] * rows.base[0]
-        if not self.weighted:
-            return score_and_hessian(self.family, x, y, weight, coefficients)
-        weight = jnp.where(weight != 0, weight * odds(params[1] @ x, self.trim), 0.0)
-        scores = jnp.where(weight != 0, weight * self.family.residual(y, coefficients @ x), 0.0)
-        return *score_and_hessian(self.family, x, y, weight, coefficients), x @ (scores * x).T
+        if self.weighted:
+            weight = _weighted(rows, odds(params[1] @ x, self.trim))
+        index = _if_seen(rows, params[0] @ x)
+        score = weight * self.family.residual(y, index)
+        matrices = [weight * self.family.curvature(y, index) * x] + [score * x] * self.weighted
+        return _row_sums(x, score)[0], *(_row_sums(x, each)[:, 0] for each in matrices)
 
 
 class Roles(NamedTuple):
@@ -62,33 +97,58 @@ class Roles(NamedTuple):
     label: Bool[Any, "*lanes nuisances"]  # in a propensity's `of` group
 
 
-def _indices(program: Program, rows: Rows, coefficients: Float[Array, "j k"]) -> list[PerRow]:
+def _indices(program: Program, rows: Rows, fitted: Float[Array, "nuisances rows"]) -> list[PerRow]:
     learned = iter(() if rows.learned is None else rows.learned)
     return [
-        coefficients[j] @ rows.design if isinstance(nuisance.model, Family) else next(learned)
+        fitted[j] if isinstance(nuisance.model, Family) else next(learned)
         for j, nuisance in enumerate(program.nuisances)
     ]
 
 
-def _weighted(rows: Rows, member: Array, value: Any) -> PerRow:
-    """A select and not a product, since rows outside the group may overflow."""
-    return jnp.where(member & (rows.weight != 0), rows.weight * value, 0.0)
-
-
 @dataclass(frozen=True)
 class Totals:
-    """Each term's weighted total, its derivatives in the coefficients, and sums on overlap."""
+    """Each term's weighted total, and its derivatives in the coefficients.
+
+    For each propensity it adds up the odds, their squares, and the rows above `trim` or else above
+    the extreme. The sums over one group of the formula are a branch, which other tiles skip.
+    """
 
     program: Program
     derivatives: bool
 
-    def shapes(self, k: int, rows: int) -> Shapes:
-        totals, overlap = (len(self.program.groups),), (len(self.program.propensities), 3)
-        return totals, (len(self.program.depends) * self.derivatives, k), overlap
-
-    def __call__(self, rows: Rows, roles: Roles, coefficients: Array) -> tuple[Array, ...]:
+    @property
+    def groups(self) -> list[Group]:
+        """Whom each sum is over, in the order of `unpack`."""
         program = self.program
-        indices = _indices(program, rows, coefficients)
+        overlap = [program.nuisances[j].among for j in program.propensities for _ in range(3)]
+        derivatives = [program.groups[term] for term, _ in program.depends] * self.derivatives
+        return [*program.groups, *overlap, *derivatives]
+
+    @property
+    def branches(self) -> dict[Group, list[int]]:
+        groups = self.groups
+        return {group: [at for at, own in enumerate(groups) if own == group] for group in groups}
+
+    def shapes(self, k: int, rows: int) -> Shapes:
+        return tuple((len(sums), k) for sums in self.branches.values())
+
+    def __call__(self, rows: Rows, flags: None, coefficients: Array, /) -> tuple[Array, ...]:
+        summands = jax.jit(self._summands)  # traced once; each branch keeps what it uses
+        linear = coefficients @ rows.design
+
+        def branch(need: Array, sums: list[int]) -> Array:
+            def add_up() -> Array:
+                every = summands(rows, linear)
+                return _row_sums(rows.design, *(every[at] for at in sums))
+
+            return lax.cond(need, add_up, lambda: jnp.zeros((len(sums), len(rows.design))))
+
+        assert rows.needs is not None
+        return tuple(map(branch, rows.needs, self.branches.values()))
+
+    def _summands(self, rows: Rows, linear: Array) -> list[PerRow]:
+        program, trim = self.program, self.program.setting.trim
+        indices = _indices(program, rows, linear)
 
         def slopes(j: int) -> list[PerRow]:
             def terms_at(index: PerRow) -> list[Any]:
@@ -96,69 +156,70 @@ class Totals:
 
             return jax.jvp(terms_at, (indices[j],), (jnp.ones_like(indices[j]),))[1]
 
-        terms = program.terms(rows.now, rows.base, indices)
-        summands = [_weighted(rows, roles.among[at], term) for at, term in enumerate(terms)]
-        if self.derivatives:
-            slope = {j: slopes(j) for j in range(len(indices))}
-            summands += [
-                _weighted(rows, roles.among[at], slope[j][at]) for at, j in program.depends
-            ]
+        summands = [_weighted(rows, term) for term in program.terms(rows.now, rows.base, indices)]
         for j in program.propensities:
-            summands += _overlap(rows, roles, j, indices[j], program.setting.trim)
-        # One matrix product does every sum, since the design's first row is the intercept.
-        design = rows.design if self.derivatives else rows.design[:1]
-        sums = jnp.stack(summands) @ design.T
-        end = len(summands) - 3 * len(program.propensities)
-        derivatives = sums[len(terms) : end].reshape(-1, len(rows.design))
-        return sums[: len(terms), 0], derivatives, sums[end:, 0].reshape(-1, 3)
+            ratio = _weighted(rows, odds(indices[j], trim))
+            high = indices[j] > Logit().link(trim or EXTREME_PROPENSITY)
+            summands += [ratio, ratio**2, jnp.where(high, jnp.sign(rows.weight), 0.0)]
+        if self.derivatives:
+            slope = [slopes(j) for j in range(len(indices))]
+            summands += [_weighted(rows, slope[j][term]) for term, j in program.depends]
+        return summands
 
+    def needs(self, roles: Roles) -> Bool[np.ndarray, "lanes branches"]:
+        member = dict(zip(self.program.groups, roles.among.T, strict=True))
+        for j in self.program.propensities:
+            member[self.program.nuisances[j].among] = roles.in_fit[:, j] & ~roles.label[:, j]
+        return np.column_stack([member[group] for group in self.branches])
 
-def _overlap(rows: Rows, roles: Roles, j: int, index: PerRow, trim: float | None) -> list[PerRow]:
-    """The controls' odds and their squares; and the rows trimmed, or else those that are extreme."""
-    member = roles.in_fit[j] & (rows.weight != 0)
-    control = member & ~roles.label[j]
-    ratio = jnp.where(control, odds(index, trim), 0.0)
-    high = index > Logit().link(trim or EXTREME_PROPENSITY)
-    return [ratio, ratio**2, (high & (control if trim else member)).astype(float)]
-
-
-class Loadings(NamedTuple):
-    """A cell's outputs, with their influence in the basis of its totals and its models' scores."""
-
-    coefficients: Float[Any, "*lanes nuisances k"]
-    on_totals: Float[Any, "*lanes outputs terms"]
-    on_scores: Float[Any, "*lanes outputs nuisances k"] | None
+    def unpack(self, results: list[Float[np.ndarray, "cells draws sums k"]]) -> list[np.ndarray]:
+        """Totals, overlap and derivatives. A total is the sum against the design's intercept."""
+        order = np.argsort(np.concatenate(list(self.branches.values())))
+        sums, terms = np.concatenate(results, axis=2)[:, :, order], len(self.program.groups)
+        overlap_shape = (len(self.program.propensities), 3)
+        totals, overlap, slopes = np.split(sums, [terms, terms + np.prod(overlap_shape)], axis=2)
+        return [totals[..., 0], overlap[..., 0].reshape(*sums.shape[:2], *overlap_shape), slopes]
 
 
 @dataclass(frozen=True)
 class Influence:
-    """Each row's effect on each output: its terms and its scores, times their loadings."""
+    """Each row's effect on each output: its terms and its scores, times their loadings.
+
+    Its parameters are the outputs' influence on the totals, and a matrix of coefficients: the
+    nuisances' own, then the outputs' influence on the scores, in the order of `scored`.
+    """
 
     program: Program
+    fits_count: bool
+
+    @property
+    def scored(self) -> list[tuple[int, int]]:
+        """The (output, nuisance) pairs in which a fit has an effect."""
+        nuisances = range(len(self.program.nuisances) * self.fits_count)
+        return [(output, j) for j in nuisances for output in self.program.outputs_of(j)]
 
     def shapes(self, k: int, rows: int) -> Shapes:
-        return ((self.program.outputs, rows),)
+        return ((rows,),) * self.program.outputs
 
-    def __call__(self, rows: Rows, roles: Roles, loadings: Loadings) -> tuple[Array, ...]:
-        program = self.program
-        indices = _indices(program, rows, loadings.coefficients)
+    def __call__(self, rows: Rows, roles: Roles, params: Any, /) -> tuple[Array, ...]:
+        program, (on_totals, coefficients) = self.program, params
+        linear = coefficients @ rows.design
+        indices = _indices(program, rows, linear)
         terms = program.terms(rows.now, rows.base, indices)
         terms = [jnp.where(roles.among[at], term, 0.0) for at, term in enumerate(terms)]
         effects = [
-            sum(loadings.on_totals[output, at] * terms[at] for at in used)
+            sum(on_totals[output, at] * terms[at] for at in used)
             for output, used in enumerate(program.output_terms)
         ]
-        if loadings.on_scores is not None:
-            for j, nuisance in enumerate(program.nuisances):
-                y = response(program, nuisance, rows.now, rows.base, roles.label[j])
-                score = nuisance.family.residual(y, indices[j])
-                if nuisance.weighted_by is not None:
-                    parent = program.nuisances.index(nuisance.weighted_by)
-                    score *= odds(indices[parent], program.setting.trim)
-                score = jnp.where(roles.in_fit[j], score, 0.0)
-                for output in program.outputs_of(j):
-                    effects[output] += score * (loadings.on_scores[output, j] @ rows.design)
-        return (jnp.stack([_weighted(rows, jnp.bool_(True), effect) for effect in effects]),)
+        for at, (output, j) in enumerate(self.scored, len(indices)):
+            nuisance = program.nuisances[j]
+            y = response(program, nuisance, rows.now, rows.base, roles.label[j])
+            score = nuisance.family.residual(y, indices[j])
+            if nuisance.weighted_by is not None:
+                parent = program.nuisances.index(nuisance.weighted_by)
+                score *= odds(indices[parent], program.setting.trim)
+            effects[output] += jnp.where(roles.in_fit[j], score, 0.0) * linear[at]
+        return tuple(_weighted(rows, effect) for effect in effects)
 
 
 def response(program: Program, nuisance: Nuisance, now: Any, base: Any, label: Any) -> PerRow:

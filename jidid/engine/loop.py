@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jidid.data.tiles import Slab
 
@@ -17,22 +17,25 @@ class Rows(NamedTuple):
 
     design: Float[Array, "k rows"]
     weight: Float[Array, " rows"]  # zero in padding, and where a unit lacks one of the periods
+    seen: Bool[Array, " rows"] | None  # None: every unit has both
     now: tuple[Float[Array, " rows"], ...]
     base: tuple[Float[Array, " rows"], ...]
     learned: Float[Array, "learners rows"] | None  # indices that learners predicted
+    needs: Bool[Array, " branches"] | None  # the same in all lanes, so a branch is a real one
 
 
 class Kernel(Protocol):
     def shapes(self, k: int, rows: int) -> tuple[tuple[int, ...], ...]:
         """The shapes of one lane's results."""
 
-    def __call__(self, rows: Rows, flags: Any, params: Any) -> tuple[Array, ...]: ...
+    def __call__(self, rows: Rows, flags: Any, params: Any, /) -> tuple[Array, ...]: ...
 
 
 class Tasks(NamedTuple):
     tile: UInt32[Any, " tasks"]
     window: UInt32[Any, "tasks lanes 2+variables"]  # now, base, and the variables to read
     flags: Any  # arrays of shape (tasks, lanes, ...)
+    needs: Bool[Any, "tasks branches"] | None  # what any lane of a task needs of the kernel
     params: Any  # arrays of shape (tasks, lanes, draws, ...)
     learned: Float[Any, "tasks lanes learners rows"] | None
 
@@ -90,9 +93,10 @@ def _run_task(kernel: Kernel, slab: Slab, task: Tasks) -> Any:
 
     design, design_axis = in_earlier_period(slab.design)
     weight, weight_axis = in_earlier_period(slab.weight)
+    both = None
     if (seen := slab.seen) is not None:
-        both = [_at(seen, task.tile, w[0]) & _at(seen, task.tile, w[1]) for w in windows]
-        weight, weight_axis = jnp.where(jnp.stack(both), weight, 0.0), 0
+        both = jnp.stack([_at(seen, task.tile, w[0]) & _at(seen, task.tile, w[1]) for w in windows])
+        weight, weight_axis = jnp.where(both, weight, 0.0), 0
 
     def lane(rows: Rows, flags: Any, params: Any) -> Any:
         if slab.multiplier is None:
@@ -104,6 +108,6 @@ def _run_task(kernel: Kernel, slab: Slab, task: Tasks) -> Any:
 
         return jax.vmap(draw)(_at(slab.multiplier, task.tile), params)
 
-    rows = Rows(design, weight, values(0), values(1), task.learned)
-    axes = Rows(design_axis, weight_axis, 0, 0, 0)  # type: ignore[arg-type]
+    rows = Rows(design, weight, both, values(0), values(1), task.learned, task.needs)
+    axes = Rows(design_axis, weight_axis, 0, 0, 0, 0, None)  # type: ignore[arg-type]
     return jax.vmap(lane, (axes, 0, 0))(rows, task.flags, task.params)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -30,9 +31,14 @@ class Lanes(NamedTuple):
     flags: Any = None  # arrays of shape (lanes, ...)
     params: Any = None  # arrays of shape (lanes, draws, ...)
     learned: Callable[[int, Positions], np.ndarray] | None = None  # for a tile and some lanes
+    needs: Bool[np.ndarray, "lanes results"] | None = None  # which results a lane counts in
 
     def width(self, most: int) -> int:
-        return 1 if np.bincount(self.group).max(initial=0) <= 2 else most
+        """The lanes to a task that cost least, if reading a tile costs as much as one lane."""
+        counts = np.bincount(self.group)
+        return min(
+            (1, most // 2, most), key=lambda width: (-(-counts // width)).sum() * (width + 1)
+        )
 
 
 class Segment(NamedTuple):
@@ -40,7 +46,7 @@ class Segment(NamedTuple):
 
     tiles: Positions
     lanes: Positions
-    values: Float[np.ndarray, "tiles lanes outputs rows"]
+    outputs: list[Float[np.ndarray, "tiles lanes rows"]]
 
 
 class _Schedule(NamedTuple):
@@ -96,6 +102,9 @@ class Runner:
                 r.reshape(len(lane), *r.shape[2:])[order]
                 for r in self._call(kernel, lanes, schedule, span)
             ]
+            if lanes.needs is not None:
+                for part, needed in zip(parts, lanes.needs[lane[order]].T, strict=True):
+                    part[~needed] = 0.0
             if thin > 1:
                 parts = [(part.T * scale[lanes.group[lane[order]]]).T for part in parts]
             with np.errstate(all="ignore"):
@@ -122,22 +131,27 @@ class Runner:
         schedule = self._schedule(kernel, lanes, tiles, self.width(lanes))
 
         def job(span: range) -> list[Result]:
-            (results,) = self._call(kernel, lanes, schedule, span)
-            group, offset = self.tiles.group[tiles[span]], schedule.starts[span.start]
-            edges = span.start + np.r_[0, np.flatnonzero(np.diff(group)) + 1, len(group)]
+            results = self._call(kernel, lanes, schedule, span)
+            group, starts = self.tiles.group[tiles[span]], schedule.starts
+            edges = span.start + np.flatnonzero(np.diff(group, prepend=-1, append=-1))
             reduced = []
-            for first, last in zip(edges[:-1], edges[1:], strict=True):
-                lane = schedule.task_lanes[
-                    schedule.starts[first] : schedule.starts[first + 1]
-                ].ravel()
-                values = results[schedule.starts[first] - offset : schedule.starts[last] - offset]
-                values = values.reshape(last - first, len(lane), *results.shape[3:])
-                lane = lane[lane >= 0]
-                reduced.append(reduce(Segment(tiles[first:last], lane, values[:, : len(lane)])))
+            for first, last in pairwise(edges):
+                lane = schedule.task_lanes[starts[first] : starts[first + 1]].ravel()
+                tasks = slice(starts[first] - starts[span.start], starts[last] - starts[span.start])
+                shape, lane = (last - first, len(lane), results[0].shape[-1]), lane[lane >= 0]
+                outputs = [result[tasks].reshape(shape)[:, : len(lane)] for result in results]
+                reduced.append(reduce(Segment(tiles[first:last], lane, outputs)))
             return reduced
 
         for reduced in self._in_threads(job, self._jobs(schedule)):
             yield from reduced
+
+    def compile(self, kernel: Kernel, lanes: Lanes) -> None:
+        """Have a kernel ready for lanes like these, without reading a tile."""
+        first = np.flatnonzero(np.isin(self.tiles.group, lanes.group))[:1]
+        if len(first):
+            schedule = self._schedule(kernel, lanes, first, self.width(lanes))
+            self._run(kernel, lanes, schedule, self._slab_of(first[0]), 0, 0)
 
     def _in_threads(self, job: Callable[[range], Result], spans: list[range]) -> Iterator[Result]:
         return in_threads(job, spans, self.threads)
@@ -153,7 +167,9 @@ class Runner:
 
     def _schedule(self, kernel: Kernel, lanes: Lanes, tiles: Positions, width: int) -> _Schedule:
         counts = np.bincount(lanes.group, minlength=len(self.tiles.groups.by))
-        order = np.append(np.argsort(lanes.group, kind="stable"), -1)
+        order = np.append(
+            np.lexsort((*(() if lanes.needs is None else lanes.needs.T), lanes.group)), -1
+        )
         per_tile = -(-counts[self.tiles.group[tiles]] // width)
         task_tile = np.repeat(tiles, per_tile)
         group = self.tiles.group[task_tile, None]
@@ -187,35 +203,41 @@ class Runner:
         with float64():
             return jax.device_put(self.slabs[slab], devices[slab % len(devices)], may_alias=True)
 
+    def _slab_of(self, tile: int) -> Slab:
+        at = self.tiles.slab[tile]
+        on_host = any(isinstance(array, np.ndarray) for array in self.slabs[at])
+        return self._on_device(at) if on_host else self.slabs[at]
+
     def _call(
         self, kernel: Kernel, lanes: Lanes, schedule: _Schedule, span: range
     ) -> list[np.ndarray]:
-        at = self.tiles.slab[schedule.tiles[span.start]]
-        slab = self.slabs[at]
-        if any(isinstance(array, np.ndarray) for array in slab):
-            slab = self._on_device(at)
+        slab, step = self._slab_of(schedule.tiles[span.start]), schedule.per_call
         first, last = schedule.starts[span.start], schedule.starts[span.stop]
-        calls = []
-        for start in range(first, last, schedule.per_call):
-            count = min(schedule.per_call, last - start)
-            task = np.minimum(np.arange(start, start + schedule.per_call), start + count - 1)
-            tile, lane = schedule.task_tile[task], schedule.task_lanes[task]
-            lane = np.where(lane < 0, lane[:, :1], lane)
-            flags, params = jax.tree.map(
-                lambda array, lane=lane: array[lane], (lanes.flags, lanes.params)
-            )
-            learned = None
-            if lanes.learned is not None:
-                learned = np.stack([lanes.learned(*each) for each in zip(tile, lane, strict=True)])
-            position, window = self.tiles.position[tile], lanes.window[lane]
-            tasks = Tasks(
-                position.astype(np.uint32), window.astype(np.uint32), flags, params, learned
-            )
-            with float64():
-                results = run_tasks(kernel, self.hardware.abreast, slab, tasks, np.uint32(count))
-            calls.append([np.asarray(result)[:count] for result in results])
+        calls = [
+            self._run(kernel, lanes, schedule, slab, start, min(step, last - start))
+            for start in range(first, last, step)
+        ]
         if len(calls) == 1:
             return calls[0]
         shapes = kernel.shapes(*slab.design.shape[-2:])
         empty = [np.zeros((0, schedule.task_lanes.shape[1], self.draws, *s)) for s in shapes]
         return [np.concatenate(parts) for parts in zip(empty, *calls, strict=True)]
+
+    def _run(
+        self, kernel: Kernel, lanes: Lanes, schedule: _Schedule, slab: Slab, start: int, count: int
+    ) -> list[np.ndarray]:
+        task = start + np.minimum(np.arange(schedule.per_call), max(count - 1, 0))
+        tile, lane = schedule.task_tile[task], schedule.task_lanes[task]
+        lane = np.where(lane < 0, lane[:, :1], lane)
+        flags, params = jax.tree.map(lambda array: array[lane], (lanes.flags, lanes.params))
+        learned = None
+        if lanes.learned is not None:
+            learned = np.stack([lanes.learned(*each) for each in zip(tile, lane, strict=True)])
+        position, window = self.tiles.position[tile], lanes.window[lane]
+        needs = None if lanes.needs is None else lanes.needs[lane].any(1)
+        tasks = Tasks(
+            position.astype(np.uint32), window.astype(np.uint32), flags, needs, params, learned
+        )
+        with float64():
+            results = run_tasks(kernel, self.hardware.abreast, slab, tasks, np.uint32(count))
+        return [np.asarray(result)[:count] for result in results]

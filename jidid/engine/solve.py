@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jidid.data.survey import Design
 from jidid.engine.census import Moments, take_census, unidentified
 from jidid.engine.fitting import Fitted, fit_glms
-from jidid.engine.kernels import Loadings, Roles, Totals
+from jidid.engine.kernels import Influence, Roles, Totals
 from jidid.engine.learning import Predictions, train_learners
 from jidid.engine.plan import Plan, make_plan
 from jidid.engine.runner import Lanes, Runner
@@ -20,6 +21,7 @@ from jidid.estimands.program import Program
 from jidid.influence.block import Block
 from jidid.influence.fitted import through_fit
 from jidid.influence.precision import float64
+from jidid.nuisance.families import Family
 from jidid.options import Options
 
 
@@ -35,20 +37,19 @@ class Solution:
     failures: dict[int, str]
     values: Float[np.ndarray, "cells outputs"]
     on_totals: Float[np.ndarray, "cells outputs terms"]
-    on_scores: Float[np.ndarray, "cells outputs nuisances k"] | None
+    on_scores: Float[np.ndarray, "cells outputs nuisances k"]
     overlap: Float[np.ndarray, "cells propensities 3"]
 
-    def influence_lanes(self, skipped: dict[int, str]) -> Lanes:
-        lanes = _cell_lanes(self.plan, self.fitted, self.predictions, skipped)
-        on_scores = None if self.on_scores is None else self.on_scores[lanes.item, None]
-        return lanes._replace(
-            params=Loadings(lanes.params, self.on_totals[lanes.item, None], on_scores)
-        )
+    def influence_lanes(self, kernel: Influence, skipped: dict[int, str]) -> Lanes:
+        lanes = _cell_lanes(self.plan, self.fitted.coefficients, self.predictions, skipped)
+        return _with_loadings(lanes, kernel, self.on_totals, self.on_scores)
 
 
 def solve(runner: Runner, program: Program, design: Design, options: Options) -> Solution:
     cells, k = len(design.cells), 1 + len(design.columns)
     plan = make_plan(design, runner.tiles, program)
+    kernel = Totals(program, options.fits_count)
+    compiling = _compile_ahead(runner, plan, kernel, cells, k)
     moments = take_census(runner, plan, k)
     failures = unidentified(moments, plan, program, design)
 
@@ -58,17 +59,18 @@ def solve(runner: Runner, program: Program, design: Design, options: Options) ->
     fitted.converged[[] if predictions is None else predictions.untrained] = False
     failures = _failed_fits(plan, program, fitted) | failures
 
-    lanes = _cell_lanes(plan, fitted, predictions, failures)
-    sums = runner.sums(Totals(program, options.fits_count), lanes, cells, k)
-    totals, derivatives, overlap = (each[:, 0] for each in sums)
+    for job in compiling:
+        job.result()
+    lanes = _totals_lanes(_cell_lanes(plan, fitted.coefficients, predictions, failures), kernel)
+    sums = kernel.unpack(runner.sums(kernel, lanes, cells, k))
+    totals, overlap, derivatives = (each[:, 0] for each in sums)
     outputs = _combine(program, totals)
     finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
     for cell in np.flatnonzero(~finite).tolist():
         failures.setdefault(cell, _why_not_finite(overlap[cell]))
-    values, on_totals = (np.nan_to_num(part) for part in (outputs.value, outputs.influence))
-    on_scores = None
-    if options.fits_count and program.nuisances:
-        on_scores = _on_scores(program, plan, fitted, on_totals, derivatives)
+    values = np.where(finite[:, None], outputs.value, 0.0)
+    on_totals = np.where(finite[:, None, None], outputs.influence, 0.0)
+    on_scores = _on_scores(program, plan, fitted, on_totals, np.nan_to_num(derivatives))
     return Solution(
         runner, plan, moments, fitted, predictions, failures, values, on_totals, on_scores, overlap
     )
@@ -79,15 +81,47 @@ def refit(
 ) -> Float[np.ndarray, "cells draws outputs"]:
     """The cells' values under a runner's bootstrap weights; NaN where a fit fails."""
     plan, cells, k = solution.plan, len(solution.values), solution.moments.gram.shape[-1]
-    moments = take_census(runner, plan, k)
+    moments, kernel = take_census(runner, plan, k), Totals(program, derivatives=False)
     needed, trim = _needed_fits(plan, skipped), program.setting.trim
     fitted = fit_glms(runner, plan, moments, needed, trim, warm=solution.fitted)
-    totals = runner.sums(
-        Totals(program, False), _cell_lanes(plan, fitted, None, skipped), cells, k
-    )[0]
+    lanes = _totals_lanes(_cell_lanes(plan, fitted.coefficients, None, skipped), kernel)
+    totals = kernel.unpack(runner.sums(kernel, lanes, cells, k))[0]
     values = _combine(program, totals.reshape(-1, totals.shape[-1])).value
     failed = (~fitted.converged | fitted.separated).any(0)
     return np.where(failed[:, None], np.nan, values.reshape(cells, runner.draws, -1))
+
+
+def _compile_ahead(runner: Runner, plan: Plan, totals: Totals, cells: int, k: int) -> list[Future]:
+    """Compile the later passes while the GLMs are fitted: a small study waits for little else."""
+    program = totals.program
+    if not all(isinstance(nuisance.model, Family) for nuisance in program.nuisances):
+        return []
+    influence = Influence(program, totals.derivatives)
+    lanes = _cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
+    on_totals = np.zeros((cells, program.outputs, len(program.groups)))
+    on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))
+    pool = ThreadPoolExecutor(2)
+    jobs = [
+        pool.submit(runner.compile, totals, _totals_lanes(lanes, totals)),
+        pool.submit(
+            runner.compile, influence, _with_loadings(lanes, influence, on_totals, on_scores)
+        ),
+        pool.submit(_combine, program, on_totals[:1, 0]),
+    ]
+    pool.shutdown(wait=False)
+    return jobs
+
+
+def _totals_lanes(lanes: Lanes, kernel: Totals) -> Lanes:
+    return lanes._replace(flags=None, needs=kernel.needs(lanes.flags))
+
+
+def _with_loadings(
+    lanes: Lanes, kernel: Influence, on_totals: np.ndarray, on_scores: np.ndarray
+) -> Lanes:
+    output, j = np.array(kernel.scored, int).reshape(-1, 2).T
+    coefficients = np.concatenate([lanes.params, on_scores[:, output, j][lanes.item, None]], axis=2)
+    return lanes._replace(params=(on_totals[lanes.item, None], coefficients))
 
 
 def _needed_fits(plan: Plan, failures: dict[int, str]) -> Bool[np.ndarray, " fits"]:
@@ -114,7 +148,7 @@ def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
 
 
 def _cell_lanes(
-    plan: Plan, fitted: Fitted, predictions: Predictions | None, skipped: dict[int, str]
+    plan: Plan, coefficients: np.ndarray, predictions: Predictions | None, skipped: dict[int, str]
 ) -> Lanes:
     pairs = np.flatnonzero(~np.isin(plan.cell, list(skipped)))
     return Lanes(
@@ -122,7 +156,7 @@ def _cell_lanes(
         plan.group[pairs],
         plan.window[pairs],
         Roles(*(flags[pairs] for flags in plan.roles)),
-        fitted.coefficients[plan.fit[pairs]].swapaxes(1, 2),
+        coefficients[plan.fit[pairs]].swapaxes(1, 2),
         None if predictions is None else lambda tile, lanes: predictions.lookup(tile, pairs[lanes]),
     )
 
@@ -152,8 +186,10 @@ def _on_scores(
     """The chain rule backwards: from the totals to the coefficients, and on to the scores."""
     cells, outputs, _ = on_totals.shape
     effect = np.zeros((cells, outputs, len(program.nuisances), derivatives.shape[-1]))
+    if not derivatives.size:
+        return effect
     for at, (term, j) in enumerate(program.depends):
-        effect[:, :, j] += on_totals[:, :, term, None] * np.nan_to_num(derivatives[:, None, at])
+        effect[:, :, j] += on_totals[:, :, term, None] * derivatives[:, None, at]
     fit = np.zeros((cells, len(program.nuisances)), int)
     fit[plan.cell] = plan.fit
     for j, nuisance in reversed(list(enumerate(program.nuisances))):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ class _Piece(NamedTuple):
     """Some tiles of one group: their rows' influence on the entries of the state that they move."""
 
     tiles: Int[np.ndarray, " tiles"]
-    entries: Int[np.ndarray, " entries"]
-    influence: Float[np.ndarray, "tiles entries rows"]
+    entries: Int[np.ndarray, "outputs cells"]
+    influence: list[Float[np.ndarray, "tiles cells rows"]]  # for each output
     share_entry: int
     weight: Float[np.ndarray, "tiles rows"]  # a unit's influence on its cohort's size
 
@@ -33,16 +34,16 @@ def _pieces(
     reduce: Callable[[_Piece], Any],
     only: Bool[np.ndarray, " tiles"] | None = None,
 ) -> Iterator[Any]:
-    tiles, lanes = solution.runner.tiles, solution.influence_lanes(run.failures)
+    kernel = Influence(run.program, run.options.fits_count)
+    tiles, lanes = solution.runner.tiles, solution.influence_lanes(kernel, run.failures)
     shares, offsets = run.share_positions(tiles), run.cells * np.arange(run.program.outputs)
 
     def piece(segment: Segment) -> Any:
-        own, entries = segment.tiles, (lanes.item[segment.lanes, None] + offsets).ravel()
+        own, entries = segment.tiles, lanes.item[segment.lanes] + offsets[:, None]
         weight = tiles.slabs[tiles.slab[own[0]]].weight[tiles.position[own], 0]
-        influence = segment.values.reshape(len(own), len(entries), weight.shape[1])
-        return reduce(_Piece(own, entries, influence, shares[tiles.group[own[0]]], weight))
+        return reduce(_Piece(own, entries, segment.outputs, shares[tiles.group[own[0]]], weight))
 
-    return solution.runner.segments(Influence(run.program), lanes, piece, only)
+    return solution.runner.segments(kernel, lanes, piece, only)
 
 
 def covariance(run: Run, solution: Solution) -> Float[np.ndarray, "state state"]:
@@ -54,11 +55,13 @@ def covariance(run: Run, solution: Solution) -> Float[np.ndarray, "state state"]
         return run.team.sum(total[:-1, :-1])
 
     def outer_products(piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
-        gram = np.zeros((len(piece.entries) + 1,) * 2)
-        for influence, weight in zip(piece.influence, piece.weight, strict=True):
-            gram[:-1, :-1] += influence @ influence.T
-            gram[-1, :-1] += influence @ weight
-        gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], (piece.weight**2).sum()
+        factors = [*piece.influence, piece.weight[:, None]]
+        upper = {
+            (i, j): (factors[i] @ factors[j].mT).sum(0)
+            for i, j in combinations_with_replacement(range(len(factors)), 2)
+        }
+        sides = range(len(factors))
+        gram = np.block([[upper[i, j] if i <= j else upper[j, i].T for j in sides] for i in sides])
         return np.append(piece.entries, piece.share_entry), gram
 
     for entries, gram in _pieces(run, solution, outer_products):
@@ -89,8 +92,8 @@ def influence_sums(
                 owner = (members.unit if by_unit else members.cluster)[tiles.position[piece.tiles]]
                 # Rows of other ranges go to a spare last column.
                 owner = np.where((start <= owner) & (owner < stop), owner - start, -1).ravel()
-                for at, entry in enumerate(piece.entries):
-                    np.add.at(sums[entry], owner, piece.influence[:, at].ravel())
+                for (output, at), entry in np.ndenumerate(piece.entries):
+                    np.add.at(sums[entry], owner, piece.influence[output][:, at].ravel())
                 np.add.at(sums[piece.share_entry], owner, piece.weight.ravel())
         if len(solutions) > 1:
             sums /= len(solutions)

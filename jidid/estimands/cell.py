@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -52,8 +51,8 @@ class Setting(NamedTuple):
 
     panel: bool
     variables: tuple[str, ...]
-    propensities: Mapping[tuple[Group, Group], Propensity]  # with their models resolved
-    regressions: Mapping[str, Regression]
+    propensities: tuple[Propensity, ...]  # with their models resolved
+    regressions: tuple[Regression, ...]
     trim: float | None
 
 
@@ -78,6 +77,8 @@ class Cell:
 
     def __init__(self, setting: Setting, source: Source) -> None:
         self._setting, self._source = setting, source
+        self._propensities = {(p.of, p.against): p for p in setting.propensities}
+        self._regressions = {each.variable: each for each in setting.regressions}
         self._odds: dict[Nuisance, PerRow] = {}
         self._totals: dict[tuple[int, Group], tuple[Any, Block]] = {}
 
@@ -171,20 +172,20 @@ class Cell:
 
     def _regression(self, variable: str) -> Regression:
         self._check_variable(variable)
-        if variable not in self._setting.regressions:
+        if variable not in self._regressions:
             raise InputError(
                 f"The formula predicts {variable!r}, a nuisance that the estimand does not "
                 f"declare. Add Regression({variable!r}) to what nuisances() returns."
             )
-        return self._setting.regressions[variable]
+        return self._regressions[variable]
 
     def _propensity(self, of: Group, against: Group) -> Nuisance:
-        if (of, against) not in self._setting.propensities:
+        if (of, against) not in self._propensities:
             raise InputError(
                 f"The formula uses the propensity of {of} against {against}, a nuisance that the "
                 "estimand does not declare. Add that Propensity to what nuisances() returns."
             )
-        model = self._setting.propensities[of, against].model
+        model = self._propensities[of, against].model
         return Nuisance(model, self._group(against), of=self._group(of))
 
     def _check_variable(self, variable: str) -> None:

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -64,8 +65,7 @@ class Logit(Family):
     support = (0.0, 1.0)
 
     def mean(self, index: PerRow) -> PerRow:
-        # The floor keeps the derivative finite where a separated fit has run off.
-        return 1 / (1 + jnp.exp(-jnp.maximum(index, -300.0)))
+        return jax.nn.sigmoid(index)
 
     def link(self, mean: Float[Any, "..."]) -> Float[Any, "..."]:
         xp = namespace(mean)

@@ -20,20 +20,6 @@ from jidid.nuisance.families import FAMILIES, Family
 SATURATED = 300.0
 
 
-def score_and_hessian(
-    family: Family,
-    design: Float[Array, "k rows"],
-    y: Float[Array, " rows"],
-    weight: Float[Array, " rows"],
-    coefficients: Float[Array, " k"],
-) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-    """The estimating equation's sum, and minus its derivative."""
-    # Rows without weight may lie anywhere, and must not overflow.
-    index = jnp.where(weight != 0, coefficients @ design, 0.0)
-    score = design @ (weight * family.residual(y, index))
-    return score, design @ (weight * family.curvature(y, index) * design).T
-
-
 @partial(jax.jit, static_argnums=0)
 def fit_coefficients(
     family: Family,
@@ -62,7 +48,10 @@ def fit_coefficients(
 
     def derivatives(point: Array) -> tuple[Array, Array]:
         coefficients = origin + unit * basis @ point
-        score, hessian = score_and_hessian(family, design, y, weight, coefficients)
+        # Rows without weight may lie anywhere, and must not overflow.
+        index = jnp.where(weight != 0, coefficients @ design, 0.0)
+        score = design @ (weight * family.residual(y, index))
+        hessian = design @ (weight * family.curvature(y, index) * design).T
         gradient = basis.T @ (ridge @ coefficients - score) / (scale * unit)
         return jnp.where(edge, 0.0, gradient), basis.T @ (hessian + ridge) @ basis / scale
 

@@ -26,7 +26,7 @@ class Cautions:
         self.live = ~cells.failed
         total, squares, self.high = np.moveaxis(solution.overlap, -1, 0)
         reweighted = [run.program.nuisances[j].among for j in run.program.propensities]
-        counts = [solution.moments.count[solution.plan.sample_of[group], 0] for group in reweighted]
+        counts = [solution.moments.count[solution.plan.sample_of[g], 0] for g in reweighted]
         with np.errstate(all="ignore"):
             effective = total**2 / squares / np.reshape(counts, (-1, len(cells))).T
         self.concentrated = (effective < _LOW_EFFECTIVE_SHARE).any(1)
@@ -68,7 +68,7 @@ class Cautions:
             notes.append(f"trim={trim} drops up to {most} in {cells.names(high)}.")
         if (poor := (live & self.concentrated) | (high & (trim is None))).any():
             notes.append(
-                f"Overlap is poor in {cells.names(poor)}: some propensities are above "
+                f"Overlap is poor in {cells.names(poor)}: some controls' propensities are above "
                 f"{EXTREME_PROPENSITY}, or a few controls carry the weight. See fit.diagnostics(), "
                 "and consider trim=."
             )

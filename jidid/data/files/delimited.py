@@ -113,7 +113,9 @@ def split(
         table = pa.csv.read_csv(
             io.BytesIO(body.encode() + b"\n"),
             pa.csv.ReadOptions(column_names=plain, use_threads=False, block_size=2**24),
-            pa.csv.ParseOptions(delimiter=separator, newlines_in_values=True, invalid_row_handler=on_ragged),
+            pa.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, invalid_row_handler=on_ragged
+            ),
             pa.csv.ConvertOptions(column_types=dict.fromkeys(plain, pa.string())),
         )
     except pa.ArrowInvalid as error:

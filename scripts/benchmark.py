@@ -1,0 +1,254 @@
+"""Time jidid beside its peers, on the same tables and models, in one run.
+
+    env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python scripts/benchmark.py [SECTION ...]
+
+Each tool runs in a fresh process, so a first call includes compiling. The tools take turns, and a
+warm time is the median of the later calls. No time is reported unless the estimates agree.
+"""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from workloads import Columns, shuffled_with_gaps, staggered_columns
+
+HERE = Path(__file__).parent
+PEERS = ("idid-py==0.1.1", "diff-diff")
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    target: float
+    shape: tuple[int, ...] = (1_000_000,)
+    options: dict[str, Any] = field(default_factory=dict)
+    panel: bool = True
+    bands: bool = False
+
+
+WORKLOADS = {
+    "never": Workload("Panel, 1,000,000 units, never-exposed controls", 15),
+    "notyet": Workload("The same, not-yet-exposed controls", 15, options={"control": "notyet"}),
+    "cross": Workload("Cross-sections, 1,000,000 rows", 10, panel=False),
+    "wide": Workload("50,000 units x 30 periods, 20 covariates", 10, (50_000, 30, 20)),
+    "dml": Workload("`dml`, 100,000 units", 10, (100_000,), {"method": "dml"}),
+    "bands": Workload("The first, with event study and 1,000-draw bands", 40, bands=True),
+}
+
+
+class Worker:
+    def __init__(self, python: str, tool: str, table: Path, spec: dict[str, Any]) -> None:
+        command = [python, str(HERE / "benchmark_worker.py"), tool, str(table), json.dumps(spec)]
+        self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True)
+        self.replies: list[dict[str, Any]] = []
+
+    def ask(self, task: str = "run") -> dict[str, Any]:
+        print(task, file=self.process.stdin, flush=True)
+        reply = json.loads(self.process.stdout.readline() or sys.exit("A worker failed."))
+        self.replies += [reply] * (task == "run")
+        return reply
+
+    @property
+    def first(self) -> float:
+        return self.replies[0]["seconds"]
+
+    @property
+    def warm(self) -> float:
+        return float(np.median([reply["seconds"] for reply in self.replies[1:]]))
+
+
+@dataclass
+class Bench:
+    peer_python: str
+    device: str | None
+    rounds: int
+    folder: Path
+
+    @contextmanager
+    def worker(self, tool: str, columns: Columns, **spec: Any) -> Iterator[Worker]:
+        table = self.folder / f"{id(columns)}.npz"
+        mine = not table.exists()
+        if mine:
+            np.savez(table, **columns)
+        usual = {"panel": True, "options": {}, "event_study": False, "bands": False}
+        spec = usual | {"device": self.device, "frame": "polars"} | spec
+        worker = Worker(sys.executable if tool == "jidid" else self.peer_python, tool, table, spec)
+        try:
+            yield worker
+        finally:
+            worker.process.communicate()
+            if mine:
+                table.unlink()
+
+    def take_turns(self, ours: list[Worker], peer: Worker | None = None) -> None:
+        for _ in range(self.rounds):
+            for worker in [*ours, *ours, *filter(None, [peer])]:
+                worker.ask()
+
+    def ratio(self, name: str) -> None:
+        work = WORKLOADS[name]
+        columns = staggered_columns(*work.shape, panel=work.panel)
+        spec = {
+            "panel": work.panel,
+            "options": work.options,
+            "bands": work.bands,
+            "event_study": work.bands,
+        }
+        with (
+            self.worker("jidid", columns, **spec) as ours,
+            self.worker("idid", columns, **spec) as peer,
+        ):
+            replies = ours.ask(), peer.ask()
+            if not work.panel:  # idid's cross-section dr is a different estimator
+                replies = ours.ask("ipw"), peer.ask("ipw")
+            # The two draw different folds, which moves dml by a fraction of a standard error.
+            agree(*replies, 0.02 if name == "dml" else 1e-6)
+            self.take_turns([ours], peer)
+            row(work.title, work.target, ours, peer)
+            if name == "never":
+                with self.worker("jidid", shuffled_with_gaps(columns)) as gappy:
+                    gappy.ask()
+                    self.take_turns([gappy])
+                    row("The first, shuffled, 5% of rows missing", 5, gappy, peer)
+
+    def process(self) -> None:
+        columns, seconds = staggered_columns(10_000, 5), {"jidid": [], "idid": []}
+        for _ in range(2 * self.rounds + 3):
+            replies = []
+            for tool, own in seconds.items():
+                with self.worker(tool, columns, event_study=True) as worker:
+                    start = time.perf_counter()
+                    replies.append(worker.ask())
+                own.append(time.perf_counter() - start)
+            agree(*replies, 1e-6)
+        ours, peer = (np.median(own) for own in seconds.values())
+        print(f"Whole process, 10,000 units x 5 periods: jidid {ours:.2f} s, idid {peer:.2f} s")
+
+    def scaling(self) -> None:
+        for clustered in (False, True):
+            found = []
+            for units in (100_000, 1_000_000):
+                columns = staggered_columns(units)
+                columns |= {"c": columns["id"] // 2} if clustered else {}
+                with self.worker(
+                    "jidid", columns, options={"cluster": "c"} if clustered else {}
+                ) as ours:
+                    reply = ours.ask()
+                    self.take_turns([ours, ours])
+                found.append(ours.warm)
+            print(
+                f"{'units / 2 clusters' if clustered else 'No clusters'}: {found[0]:.3f} s at 100,000 "
+                f"units, {found[1]:.2f} s at 1,000,000 ({found[1] / found[0]:.1f}x); peak "
+                f"{reply['peak']:.2f} GB above a table of {reply['table']:.2f} GB, imports included"
+            )
+
+    def bootstrap(self) -> None:
+        with self.worker("jidid", staggered_columns(10_000)) as ours:
+            ours.ask()
+            first, warm, separate = (
+                ours.ask(t)["seconds"] for t in ("bootstrap", "bootstrap", "separate_fits")
+            )
+        print(
+            f"999 refitting draws, 10,000 units: {warm:.1f} s ({first:.1f} s first), against "
+            f"{separate:.1f} s for 999 warm fits: {warm / separate:.2f} of it"
+        )
+
+    def plain(self) -> None:
+        columns = staggered_columns(1_000_000)
+        # diff-diff always estimates the cells before exposure too.
+        options = {
+            "treatment": None,
+            "treatment_model": "linear",
+            "placebo": True,
+            "base_period": "varying",
+        }
+        with (
+            self.worker("jidid", columns, options=options, frame="pandas") as ours,
+            self.worker("diff-diff", columns, frame="pandas") as peer,
+        ):
+            reply = ours.ask()
+            agree(
+                {"estimates": [x for x in reply["estimates"] if not np.isnan(x)]}, peer.ask(), 1e-6
+            )
+            self.take_turns([ours], peer)
+        print(
+            f"Plain DiD, 1,000,000 units, 81 cells: jidid {ours.warm:.2f} s ({ours.first:.2f} s "
+            f"first), diff-diff {peer.warm:.2f} s ({peer.first:.2f} s first): {peer.warm / ours.warm:.1f}x"
+        )
+
+    def limits(self) -> None:
+        subprocess.run([sys.executable, HERE / "machine_limits.py"], check=True)
+
+
+def agree(ours: dict[str, Any], peer: dict[str, Any], tolerance: float) -> None:
+    np.testing.assert_allclose(ours["estimates"], peer["estimates"], rtol=0, atol=tolerance)
+
+
+def row(title: str, target: float, ours: Worker, peer: Worker) -> None:
+    warm = f"{ours.warm:.2f} s | {peer.warm:.1f} s | **{peer.warm / ours.warm:.1f}x**"
+    first = f"{ours.first:.2f} s | {peer.first:.1f} s | {peer.first / ours.first:.1f}x"
+    print(f"| {title} | {target}x | {warm} | {first} |", flush=True)
+
+
+def peer_environment() -> str:
+    """A virtual environment with the peers, kept in the user's cache."""
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("jidid") / "peers"
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        bases = (
+            [sys.executable]
+            if sys.version_info >= (3, 12)
+            else map(shutil.which, ("python3.13", "python3.12"))
+        )
+        if not any(
+            base and subprocess.run([base, "-m", "venv", folder]).returncode == 0 for base in bases
+        ):
+            sys.exit("idid needs Python 3.12 or later. Run this with one, or pass --peer-python.")
+    subprocess.run([python, "-m", "pip", "install", "-q", *PEERS], check=True)
+    return str(python)
+
+
+def main() -> None:
+    others = ["process", "scaling", "bootstrap", "plain", "limits"]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join([*WORKLOADS, *others])}")
+    parser.add_argument("--peer-python", help=f"a Python that has {' and '.join(PEERS)}")
+    parser.add_argument("--device", help="jidid's platform, such as gpu")
+    parser.add_argument("--rounds", type=int, default=3, help="warm calls of each peer")
+    arguments = parser.parse_args()
+    sections = arguments.sections or [*WORKLOADS, *others]
+    if unknown := set(sections) - {*WORKLOADS, *others}:
+        parser.error(f"there is no section {unknown.pop()}")
+    print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores\n")
+    alone = set(sections) <= {"scaling", "bootstrap", "limits"}
+    peer = arguments.peer_python or ("" if alone else peer_environment())
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(peer, arguments.device, arguments.rounds, Path(folder))
+        if set(sections) & set(WORKLOADS):
+            print(
+                "| Workload | Target | jidid | idid | Warm | jidid, first | idid, first | First |"
+            )
+            print("|---" * 8 + "|")
+        for name in sections:
+            bench.ratio(name) if name in WORKLOADS else getattr(bench, name)()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""One tool on one workload, in a process of its own. benchmark.py drives it, a line at a time.
+
+Each request names a task. The reply gives its seconds, its estimates and the memory that it took.
+"""
+
+import contextlib
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Task = Callable[[], Any]
+NAMES = {"outcome": "Y", "treatment": "D", "time": "t", "cohort": "E"}
+
+
+def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
+    import jidid
+
+    options = NAMES | {"covariates": covariates, "unit": "id" if spec["panel"] else None}
+    options |= {"treatment_model": "logit", "devices": spec["device"]} | spec["options"]
+
+    def fit(**changes: Any) -> Any:
+        return jidid.estimate(table, **options | changes)
+
+    def run() -> Any:
+        result = fit()
+        if spec["event_study"]:
+            study = result.aggregate("dynamic")
+            return (study.bands(1000) if spec["bands"] else study.to_frame())["estimate"]
+        return result.to_frame()["estimate"]
+
+    def bootstrap() -> Any:
+        return fit().bootstrap(999).to_frame()["estimate"]
+
+    def separate_fits() -> Any:
+        return [run() for _ in range(999)][0]  # noqa: RUF015 (all of them are timed)
+
+    return {
+        "run": run,
+        "ipw": lambda: fit(method="std_ipw", treatment_model="linear").to_frame()["estimate"],
+        "bootstrap": bootstrap,
+        "separate_fits": separate_fits,
+    }
+
+
+def idid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
+    import idid
+    from idid.nuisance_estimators import OLS, FastLogit
+
+    options = NAMES | {"covariates": covariates, "unit": "id", "balanced": spec["panel"]}
+    options |= {"method": "dr"} | spec["options"]
+    if options["method"] == "dml":
+        options["dml_kwargs"] = {"nfolds": 5, "m_m": OLS(), "g_m": FastLogit(), "p_m": FastLogit()}
+
+    def run(**changes: Any) -> Any:
+        result = idid.estimate(table, **options | changes)
+        if spec["event_study"]:
+            study = idid.agg_latt(result, method="dynamic", boot=spec["bands"], B=1000)
+            return study.estimates["latt"]
+        return result.estimates.sort("E", "t")["latt"]
+
+    return {"run": run, "ipw": lambda: run(method="std_ipw")}
+
+
+def diff_diff_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
+    from diff_diff import CallawaySantAnna
+
+    def run() -> Any:
+        found = CallawaySantAnna().fit(table, "Y", "id", "t", "E", covariates).group_time_effects
+        return [found[cohort, t]["effect"] for cohort, t in sorted(found) if t >= cohort]
+
+    return {"run": run}
+
+
+def memory(field: str) -> float:
+    """In GB, from Linux's account of this process; NaN elsewhere."""
+    with contextlib.suppress(OSError):
+        status = Path("/proc/self/status").read_text()
+        return int(status.split(f"{field}:")[1].split()[0]) * 1024 / 1e9
+    return float("nan")
+
+
+def main() -> None:
+    tool, path, spec = sys.argv[1], sys.argv[2], json.loads(sys.argv[3])
+    warnings.simplefilter("ignore")
+    with np.load(path) as stored:
+        columns = dict(stored)
+    frame = __import__(spec["frame"]).DataFrame
+    table = frame(columns, copy=False) if spec["frame"] == "pandas" else frame(columns)
+    covariates = [name for name in columns if name.startswith("x")]
+    size, before = sum(column.nbytes for column in columns.values()) / 1e9, memory("VmRSS")
+    build = {"jidid": jidid_tasks, "idid": idid_tasks, "diff-diff": diff_diff_tasks}[tool]
+    tasks = build(table, covariates, spec)
+    for line in sys.stdin:
+        start = time.perf_counter()
+        with contextlib.redirect_stdout(sys.stderr):
+            estimates = list(map(float, tasks[line.strip()]()))
+        reply = {"seconds": time.perf_counter() - start, "estimates": estimates, "table": size}
+        print(json.dumps(reply | {"peak": memory("VmHWM") - before}), flush=True)
+
+
+if __name__ == "__main__":
+    main()
