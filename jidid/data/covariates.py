@@ -162,11 +162,21 @@ def _term_width(term: Any, frame: pd.DataFrame) -> int:
     return width
 
 
+def _words_among_numbers(column: pd.Series) -> pd.Series:
+    """The text in a column that is nearly all numbers, and would silently become a category."""
+
+    def words(values: pd.Series) -> pd.Series:
+        return values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
+
+    sample = column.iloc[:: 1 + len(column) // 5_000].drop_duplicates()
+    mostly_numbers = len(sample) > 20 and len(words(sample)) <= len(sample) // 10
+    return words(column.iloc[:200_000].drop_duplicates()) if mostly_numbers else column[:0]
+
+
 def _check_levels(column: pd.Series, levels: int) -> None:
     if column.dtype == object or pd.api.types.is_string_dtype(column.dtype):
-        sample = pd.Series(column.iloc[:: 1 + len(column) // 5_000].unique()).astype(str)
-        words = sample[pd.to_numeric(sample, errors="coerce").isna()]
-        if len(sample) > 20 and 0 < len(words) <= len(sample) // 10:
+        words = _words_among_numbers(column)
+        if len(words):
             raise InputError(
                 f"The covariate {show(column.name)} holds numbers, but also the text "
                 f"{show(words.iloc[0])}. Convert it to numbers, with missing values left empty, "

@@ -143,7 +143,7 @@ class Parquet:
         settings = {"memory_limit": "700MB", "threads": "2", "temp_directory": str(self.folder)}
         with duckdb.connect(config={**settings}) as engine:
             key = f"c{self.names.index(str(self.unit))}"
-            ordered = engine.from_arrow(rows).order(key).fetch_arrow_reader(BATCH_ROWS // 4 or 1)
+            ordered = engine.from_arrow(rows).order(key).to_arrow_reader(BATCH_ROWS // 4 or 1)
             with pq.ParquetWriter(target, schema, compression="none", use_dictionary=False) as out:
                 for piece in ordered:
                     table = pa.table(piece).cast(plain).rename_columns(self.names)

@@ -105,7 +105,7 @@ def write_tiles(
     size = np.minimum(np.repeat(bounds[1:], counts) - start, geometry.rows)
 
     writer = _Writer(batch, placement, design, geometry, folder)
-    per_slab = min(writer.capacity, -(-len(start) // geometry.devices))
+    per_slab = min(writer.capacity, max(1, len(start) // geometry.devices))
 
     def write(first: int) -> Written:
         tiles = slice(first, first + per_slab)

@@ -50,7 +50,8 @@ class Hardware:
                 f"devices={devices!r} must be 'all', a platform, a count, or devices from "
                 "jax.local_devices()."
             )
-        return cls(tuple(chosen), 1 if chosen[0].platform == "cpu" else 8)
+        hardware = cls(tuple(chosen))
+        return hardware if hardware.on_cpu else cls(hardware.devices, abreast=8)
 
     @property
     def on_cpu(self) -> bool:

@@ -1,0 +1,65 @@
+import os
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from jidid import enable_compilation_cache, simulate
+
+matplotlib.use("Agg")
+os.environ["JIDID_NO_CACHE"] = "1"
+settings.register_profile(
+    "quick",
+    max_examples=8,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _workers_share_compiled_kernels(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    enable_compilation_cache((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "xla")
+
+
+def _with_extras(data):
+    rng = np.random.default_rng(1)
+    per_unit = {
+        "z": rng.standard_normal,
+        "w": lambda n: rng.uniform(0.5, 2, n),
+        "state": lambda n: rng.integers(40, size=n),
+        "fold": lambda n: rng.integers(3, size=n),
+    }
+    units = data["unit"].to_numpy()
+    data = data.assign(**{name: draw(units.max() + 1)[units] for name, draw in per_unit.items()})
+    data["count"] = rng.poisson(np.exp(0.3 * data["x"] + 0.5 * data["treatment"]))
+    return data
+
+
+@pytest.fixture(scope="session")
+def _tables():
+    options = {"periods": 4, "shift": 2.0, "group": True}
+    return {
+        "panel": _with_extras(simulate.staggered(1500, seed=1, **options)),
+        "cross": _with_extras(simulate.staggered(6000, seed=2, panel=False, **options)),
+    }
+
+
+@pytest.fixture
+def panel(_tables):
+    return _tables["panel"].copy()
+
+
+@pytest.fixture
+def cross(_tables):
+    return _tables["cross"].copy()
+
+
+@pytest.fixture(params=["panel", "cross"])
+def design(request, _tables):
+    """A table, and the options that say which design it has."""
+    return _tables[request.param].copy(), {"unit": "unit" if request.param == "panel" else None}

@@ -1,0 +1,66 @@
+"""The processes of test_scale.py. Each prints one line of JSON."""
+
+import json
+import sys
+import warnings
+
+import jax
+import numpy as np
+from common import fit
+
+import jidid
+
+warnings.simplefilter("ignore")
+DATA = jidid.simulate.staggered(9_000, periods=3)
+
+
+def numbers(*results):
+    return np.concatenate([each.to_frame()[["estimate", "se"]] for each in results]).tolist()
+
+
+def devices():
+    one, four = (fit(DATA, covariates=["x"], devices=count) for count in (1, 4))
+    slabs = four._record.link.microdata._run.solutions[0].runner.slabs
+    found = {"devices used": len({slab.values.device for slab in slabs})}
+    return found | {
+        "one": numbers(one, one.bootstrap(32)),
+        "four": numbers(four, four.bootstrap(32)),
+    }
+
+
+def start_on_loopback(port, rank):
+    """Gloo would otherwise listen on whatever address the host's name has."""
+    from jax._src.lib import _jax
+
+    make = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = lambda **options: make(**options, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+
+
+def hosts(port, rank):
+    rank = int(rank)
+    start_on_loopback(port, rank)
+    # Only process 1 has cohort 3, and only process 0 has the category "a".
+    host = ((DATA["cohort"] == 3) | (DATA["unit"] % 3 == 0)).astype(int)
+    data = DATA.assign(name=np.where((host == 0) & (DATA["unit"] % 5 == 0), "a", "b"), w=1.0)
+    own, options = data[host == rank], {"covariates": ["x", "name"], "weights": "w"}
+    found = {}
+    spoilt = {
+        "bad weight": own.assign(w=-1.0) if rank else own,
+        "split unit": data[data["time"] % 2 == rank],
+    }
+    for name, table in spoilt.items():
+        try:
+            fit(table, **options)
+        except jidid.InputError as error:
+            found[name] = str(error)
+    result = fit(own, **options)
+    found["together"] = numbers(result, result.aggregate())
+    jax.distributed.shutdown()
+    result = fit(data, **options)
+    return found | {"alone": numbers(result, result.aggregate())}
+
+
+if __name__ == "__main__":
+    print(json.dumps({"devices": devices, "hosts": hosts}[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,118 @@
+"""A file as people save it gives the table that a clean one does."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from common import assert_same, fit, noted
+
+import jidid
+
+TABLE = pd.DataFrame(
+    {
+        "id": [1, 2, 3],
+        "pay": [1234.5, np.nan, -0.25],
+        "town": ["Århus", "Køge", "Århus"],
+        "day": pd.to_datetime(["2020-01-31", "2020-02-01", "2020-03-02"]),
+    }
+)
+CLEAN = TABLE.to_csv(index=False, lineterminator="\n")
+SAVED = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "gzipped tabs": gzip.compress(CLEAN.replace(",", "\t").encode()),
+    "decimal commas": TABLE.to_csv(index=False, sep=";", decimal=",").encode(),
+    "blank rows": CLEAN.replace("\n2", "\n\n,,,\n2").encode() + b" \n",
+    "title": b"Wages, 2020\n\n" + CLEAN.encode(),
+    "padded title": b"Wages,,,\n" + CLEAN.encode(),
+    "spaces": CLEAN.replace(",", " , ").encode(),
+    "NA": TABLE.to_csv(index=False, na_rep="NA").encode(),
+    "dot": TABLE.to_csv(index=False, na_rep=".").encode(),
+    "thousands": CLEAN.replace("1234.5", '"1,234.5"').encode(),
+    "day first": TABLE.to_csv(index=False, date_format="%d.%m.%Y").encode(),
+    "month first": TABLE.to_csv(index=False, date_format="%m/%d/%y").encode(),
+    "month names": TABLE.to_csv(index=False, date_format="%d%b%Y").encode(),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_text_files(tmp_path, name):
+    (tmp_path / "data.csv").write_bytes(SAVED[name])
+    pd.testing.assert_frame_equal(jidid.read(tmp_path / "data.csv"), TABLE, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("value", "flag", "option", "expected"),
+    [
+        ("1,234", "--decimal", {"decimal": ","}, 1.234),
+        ("1.234", "--decimal", {"decimal": ","}, 1234),
+        ("01/02/2020", "--day-first", {"day_first": True}, pd.Timestamp("2020-02-01")),
+        ("01/02/2020", "--day-first", {"day_first": False}, pd.Timestamp("2020-01-02")),
+    ],
+)
+def test_an_ambiguous_value_names_its_option(tmp_path, value, flag, option, expected):
+    path = tmp_path / "data.csv"
+    path.write_text(f"a;b;c\n1;2;{value}\n")
+    with pytest.raises(jidid.InputError, match=f"'c', '{value}'.*{flag}"):
+        jidid.read(path)
+    assert jidid.read(path, **option)["c"][0] == expected
+    assert jidid.read(path, columns=["a"])["a"][0] == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", b"", "empty"),
+        ("a.csv", b"a,b,c\n1,2,3\n4,5,6\n7,8\n", "2 fields, and the header has 3"),
+        ("a.csv", b"a,b,c\n1,2,3%\n", "without units"),
+        ("a.csv.gz", gzip.compress(b"a,b,c\n1,2,3\n", mtime=0)[:-9], "damaged"),
+        ("a.dta", b"not Stata", "cannot be read"),
+        ("a.xlsx", b"not Excel", "cannot be read"),
+        ("a.parquet", b"not Parquet", "cannot be read"),
+    ],
+)
+def test_bad_files(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(jidid.InputError, match=message):
+        jidid.read(tmp_path / name)
+
+
+def test_ids_stay_distinct(tmp_path):
+    (tmp_path / "a.csv").write_text(f"a,b,c\n007,{2**62},1\n7,{2**62 + 1},2\n8,,3\n")
+    assert jidid.read(tmp_path / "a.csv").nunique().tolist() == [3, 2, 3]
+
+
+WRITERS = {
+    "csv": lambda data, path: data.to_csv(path, index=False),
+    "parquet": pd.DataFrame.to_parquet,
+    "feather": pd.DataFrame.to_feather,
+    "xlsx": lambda data, path: data.to_excel(path, index=False, startrow=2),
+    "dta": pyreadstat.write_dta,
+    "sav": pyreadstat.write_sav,
+    "xpt": pyreadstat.write_xport,
+}
+
+
+@pytest.mark.parametrize("extension", WRITERS)
+def test_formats(panel, tmp_path, extension):
+    data = panel[["unit", "time", "cohort", "treatment", "outcome", "x", "z"]][:2000]
+    WRITERS[extension](data, tmp_path / f"data.{extension}")
+    assert_same(fit(tmp_path / f"data.{extension}"), fit(data))
+
+
+def test_statas_labels_and_dates(panel, tmp_path):
+    panel["region"] = panel["state"] % 3
+    days = {t: pd.Timestamp(2000 + t, 7, 1) for t in range(1, 5)}
+    dated = panel.assign(time=panel["time"].map(days), cohort=panel["cohort"].map(days))
+    labels = {"treatment": {0: "no", 1: "yes"}, "region": dict(enumerate(["N", "S", "W"]))}
+    dates = {"time": "td", "cohort": "td"}
+    dated.to_stata(tmp_path / "data.dta", convert_dates=dates, value_labels=labels)
+    result = fit(tmp_path / "data.dta", covariates=["region"])
+    assert_same(result, fit(panel, covariates="C(region)"))
+    assert noted(result, "taken as a category")
+    assert result.to_frame()["cohort"][0] == days[2]

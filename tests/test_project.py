@@ -1,0 +1,76 @@
+"""The docs' code runs, and imports point one way."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jidid
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block that needs another machine or package says so after the language.
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LAYERS = [
+    {"influence", "errors", "workers", "progress"},
+    {"nuisance", "team", "report"},
+    {"estimands"},
+    {"options"},
+    {"data"},
+    {"engine", "inference"},
+    {"results"},
+    {"api", "simulate"},
+    {"__init__"},
+    {"cli"},
+    {"__main__"},
+]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_docs_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(BLOCK.findall(page.read_text())), names)
+    plt.close("all")
+    assert any(isinstance(value, jidid.Fit | jidid.Fits) for value in names.values())
+
+
+def test_the_docs_link_to_files_that_exist():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    modules = (jidid, jidid.influence, jidid.estimands, jidid.simulate)
+    classes = (jidid.Fit, jidid.Aggregate, jidid.estimands.Cell)
+    public = [name for module in modules for name in module.__all__]
+    public += [name for each in classes for name in dir(each) if not name.startswith("_")]
+    assert [name for name in public if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_imports_point_one_way():
+    level = {name: at for at, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "jidid").rglob("*.py"):
+        own = path.relative_to(ROOT / "jidid").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jidid."):
+                other = node.module.split(".")[1]
+                assert other == own or level[other] < level[own], (path.name, node.module)
+
+
+def test_importing_starts_nothing():
+    check = (
+        "import sys, jidid, jax._src.xla_bridge as bridge;"
+        "print(bridge.backends_are_initialized(), {'matplotlib', 'formulaic', 'sklearn'} & set(sys.modules))"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "False set()"
+    )
