@@ -4,7 +4,7 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,15 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
             f"{option}={value!r} is not an option. Choose from "
             f"{', '.join(map(repr, choices))}.{suggestion(value, choices)}"
         )
+
+
+def check_column(option: str, name: Any, available: Sequence[Any]) -> None:
+    if name not in available:
+        every = f" Its columns are {listing(map(show, available), 12)}."
+        hint = suggestion(name, available) or every
+        raise InputError(f"{option}: the table has no column {show(name)}.{hint}")
+    if available.count(name) > 1:
+        raise InputError(f"{option}: the table has two columns {show(name)}. Rename one.")
 
 
 def check_integer(option: str, value: Any, minimum: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.data.clock import Clock, Ticks
-from jidid.errors import InputError, check_window, listing, show
+from jidid.errors import InputError, check_window, counted, listing, show
 from jidid.options import Options
 
 MAX_CELLS = 10_000
@@ -45,7 +45,7 @@ def last_clean_period(cohorts: Ticks, periods: Ticks, anticipation: int) -> Int[
 def list_cells(
     cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, options: Options
 ) -> tuple[Cells, list[str]]:
-    """The cells of the `present` cohorts, sorted by cohort and time, and notes on those left out."""
+    """The cells of the `present` cohorts, by cohort and time, and notes on those left out."""
     clean = last_clean_period(cohorts, periods, options.anticipation)
     usable = present & (clean >= 0)
     exposed = np.flatnonzero(usable & np.isfinite(cohorts))
@@ -81,9 +81,10 @@ def list_cells(
             f"the horizon: {listing(map(clock.name, cohorts[unlisted]))}."
         )
     if (lost := wanted & ~listed & np.isin(cohort, cohort[listed])).any():
+        names = listing(map(clock.name, periods[np.unique(time[lost])]))
         notes.append(
-            f"No cohort is left as a control in {listing(map(clock.name, periods[np.unique(time[lost])]))}, "
-            f"so {lost.sum():,} of the cells there are not listed."
+            f"No control cohort is left for {counted(lost.sum(), 'cell')} in periods {names}, "
+            "which are not listed."
         )
     cohort, time, base = cohort[listed], time[listed], base[listed]
     controls = candidate & (np.maximum(time, base)[:, None] <= clean)
@@ -116,8 +117,8 @@ def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, options: Options)
     if (last_clean_period(finite, periods, options.anticipation) < 0).all():
         return (
             f"No cohort in column {column} has a period before its exposure (and anticipation): "
-            f"the cohorts are {listing(map(clock.name, finite))}, and {span}. A cohort is the first "
-            "exposed period; for a 0/1 column of exposure, use instrument=."
+            f"the cohorts are {listing(map(clock.name, finite))}, and {span}. A cohort is the "
+            "first exposed period; for a 0/1 column of exposure, use instrument=."
         )
     if len(finite) == len(cohorts) and options.control == "never":
         return (

@@ -141,7 +141,7 @@ def arrange(
             "a panel to hold. Use coarser periods, or leave out unit= and cluster by it instead."
         )
     position = units.codes * shape[1] + periods.codes
-    order = np.arange(len(time), dtype=np.int32 if len(time) < 2**31 else np.int64)
+    order: np.ndarray = np.arange(len(time), dtype=np.int32 if len(time) < 2**31 else np.int64)
     rows = np.full(shape, -1, order.dtype)
     rows.ravel()[position] = order
     seen = rows >= 0

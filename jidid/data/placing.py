@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ class Placer:
 
     def _key(self, codes: dict[str, np.ndarray]) -> Int[np.ndarray, " units"]:
         strides = np.cumprod((1, *self.shape[:0:-1]))[::-1]
-        return sum(codes[role] * strides[Groups._fields.index(role)] for role in codes)  # type: ignore[return-value]
+        return reduce(np.add, (codes[role] * strides[Groups._fields.index(role)] for role in codes))
 
     def _deal(self, tickets: list[folds.Tickets], split: int) -> Int[np.ndarray, " units"]:
         codes = {
@@ -113,7 +114,7 @@ class Placer:
         needed[owner, time] = needed[owner, base] = True
         if not self.options.panel:
             return needed[own, codes["period"]]
-        found = needed.any(1)[own]
+        found = np.take(needed.any(1), own)
         if layout.seen is not None:
             gappy = np.flatnonzero(found & ~layout.seen.all(1))
             for value in np.unique(own[gappy]):

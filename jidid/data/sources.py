@@ -12,7 +12,7 @@ import pandas as pd
 from jidid.data.cleaning import Table
 from jidid.data.covariates import Covariates
 from jidid.data.files import File
-from jidid.errors import InputError, listing, show, suggestion
+from jidid.errors import InputError, check_column, show
 from jidid.options import Options
 
 
@@ -42,14 +42,7 @@ class Supply(Protocol):
 def named_columns(options: Options, covariates: Covariates, available: Sequence[Any]) -> list[Any]:
     named = [*options.columns().items(), *(("covariates", name) for name in covariates.columns)]
     for option, name in named:
-        if name not in available:
-            hint = (
-                suggestion(name, available)
-                or f" Its columns are {listing(map(show, available), 12)}."
-            )
-            raise InputError(f"{option}: the table has no column {show(name)}.{hint}")
-        if list(available).count(name) > 1:
-            raise InputError(f"{option}: the table has two columns {show(name)}. Rename one.")
+        check_column(option, name, available)
     for role in ("outcome", "treatment"):
         if (name := getattr(options, role)) in covariates.columns:
             raise InputError(

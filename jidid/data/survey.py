@@ -45,7 +45,7 @@ class Survey:
         if "by" in levels:
             cohorts_by[:] = False
             cohorts_by[batch.labels["by"].codes, batch.labels["cohort"].codes] = True
-        columns = {}
+        columns: dict[str, tuple[str, float]] = {}
         for covariate in batch.covariates:
             some = np.sort(covariate.values[:: 1 + len(covariate.values) // 1000])
             typical = 0.0 if covariate.categorical else float(some[len(some) // 2])

@@ -56,8 +56,8 @@ def derive(table: Table, options: Options) -> Variables:
         if named.setdefault(name, name) != name:
             raise InputError(f"An estimand's column cannot be called {name!r}. Rename it.")
     read = {role: numbers(table[name]) for role, name in named.items() if name is not None}
-    arrays, slots = list(read.values()), []
-    data = _Floats(read)
+    arrays, data = list(read.values()), _Floats(read)
+    slots: list[dict[str, int]] = []
     for component in components_of(options):
         slot = {name: position for position, name in enumerate(read)}
         for name, values in options.estimand.variables(data, component).items():

@@ -109,6 +109,6 @@ def check_responses(program: Program, design: Design, options: Options) -> list[
     if options.treatment is None or design.extents[1].not_binary is None:
         return []
     return [
-        f"The treatment {show(options.treatment)} is not binary, so each ratio is an average causal "
-        "response: the effect of one unit of treatment, among those whom exposure moves."
+        f"The treatment {show(options.treatment)} is not binary, so each ratio is an average "
+        "causal response: the effect of one unit of treatment, among those whom exposure moves."
     ]

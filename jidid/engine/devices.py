@@ -22,7 +22,7 @@ class Hardware:
         """From None, "all", a platform's name, a count, a device or a list of devices."""
         available = jax.local_devices()
         if devices is None:
-            chosen = [jax.config.jax_default_device or available[0]]
+            chosen = [jax.config.values["jax_default_device"] or available[0]]
             if isinstance(chosen[0], str):
                 return cls.resolve(jax.local_devices(backend=chosen[0])[0])
         elif isinstance(devices, str):
@@ -84,7 +84,8 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
     if folder is None:
         import platformdirs
 
-        folder = jax.config.jax_compilation_cache_dir or platformdirs.user_cache_path("jidid")
+        already = jax.config.values["jax_compilation_cache_dir"]
+        folder = already or platformdirs.user_cache_path("jidid")
     try:
         os.makedirs(folder, mode=0o700, exist_ok=True)
     except OSError as error:

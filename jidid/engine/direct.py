@@ -34,8 +34,8 @@ class CellData(NamedTuple):
     indices: Float[Any, "nuisances n"]  # as the engine fitted them
 
 
-def cell_rows(run: Run, solution: Solution, cell: int) -> tuple[Gathered, Roles, np.ndarray]:
-    """A cell's rows, their roles, and their nuisances' indices."""
+def _cell_rows(run: Run, solution: Solution, cell: int) -> tuple[Gathered, CellData]:
+    """A cell's rows, as they are and padded."""
     if run.team.size > 1:
         raise InputError(
             "This needs a cell's rows in one process. Run it on a sample, on one host."
@@ -43,11 +43,8 @@ def cell_rows(run: Run, solution: Solution, cell: int) -> tuple[Gathered, Roles,
     plan, pairs = solution.plan, solution.plan.pairs_of(cell)
     rows = gather(solution.runner.tiles, plan.group[pairs].tolist(), plan.window[pairs][0].tolist())
     pair = pairs.start + np.searchsorted(plan.group[pairs], rows.group)
-    return (
-        rows,
-        Roles(*(flags[pair] for flags in plan.roles)),
-        fitted_indices(run, solution, rows, pair),
-    )
+    roles = Roles(*(flags[pair] for flags in plan.roles))
+    return rows, _padded(rows, roles, fitted_indices(run, solution, rows, pair))
 
 
 def fitted_indices(
@@ -107,9 +104,9 @@ def influence_gap(run: Run, cells: np.ndarray) -> float:
     for solution in run.solutions:
         blocks = np.hstack([s.copy() for _, s in influence_sums(run, [solution], by_unit=True)])
         for cell in cells:
-            rows, *rest = cell_rows(run, solution, cell)
+            rows, data = _cell_rows(run, solution, cell)
             with float64():
-                derivative = _gateaux(run.program, run.options.fits_count, _padded(rows, *rest))
+                derivative = _gateaux(run.program, run.options.fits_count, data)
             direct = np.zeros((run.program.outputs, blocks.shape[1]))
             direct[:, rows.unit] = np.asarray(derivative)[:, : len(rows.unit)]
             own = blocks[cell + run.cells * np.arange(len(direct))]
@@ -141,8 +138,7 @@ def perturbation_slopes(
 
     `directions` maps covariates (n, k - 1) to moves (n, directions). Standard errors come second.
     """
-    rows, *rest = cell_rows(run, run.solutions[0], cell)
-    data = _padded(rows, *rest)
+    rows, data = _cell_rows(run, run.solutions[0], cell)
     moves = directions(rows.design[:, 1:] + run.study.design.centres)
     moves = np.pad(moves.T, [(0, 0), (0, len(data.weight) - len(moves))])
     with float64():

@@ -143,7 +143,7 @@ class _Problems:
     def _worth_thinning(self) -> bool:
         tiles = self.runner.team.sum(np.array(len(self.runner.tiles.group)))
         canonical = not self.kernel.weighted and not isinstance(self.kernel.family, Tilting)
-        return canonical and tiles >= 4 * len(self.runner.tiles.groups.by)
+        return canonical and int(tiles) >= 4 * len(self.runner.tiles.groups.by)
 
     def _approach(self, point: np.ndarray, at: np.ndarray) -> np.ndarray:
         """Newton steps on a few tiles, which save a pass or two over all of them.
@@ -174,7 +174,7 @@ class _Problems:
     ) -> tuple[np.ndarray, np.ndarray]:
         params = self._coefficients(point, at)[:, :, None]
         if self.kernel.weighted:
-            parents = self.fitted.coefficients[[self.keys[fit].weighted_by for fit in at]]
+            parents = self.fitted.coefficients[np.array([self.keys[i].weighted_by for i in at])]
             params = np.concatenate([params, parents[:, :, None]], axis=2)
         every = self._lanes
         chosen = np.isin(every.item, at)

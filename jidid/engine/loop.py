@@ -47,7 +47,7 @@ def run_tasks(kernel: Kernel, abreast: int, slab: Slab, tasks: Tasks, count: Any
     shapes = kernel.shapes(*slab.design.shape[-2:])
     run = partial(_run_task, kernel, slab)
 
-    def step(start: Array, results: Any) -> Any:
+    def step(start: Any, results: Any) -> Any:
         some = jax.tree.map(lambda a: _slice(a, start, abreast), tasks)
         if abreast > 1:
             new = jax.vmap(run)(some)

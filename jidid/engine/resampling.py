@@ -49,8 +49,8 @@ def multiplier_draws(
 ) -> Float[np.ndarray, "outputs draws"]:
     """Sums of the clusters' influence on some outputs, each cluster times its own multiplier."""
     devices = run.solutions[0].runner.hardware.devices
-    chunks = np.arange(-(-draws // MULTIPLIER_CHUNK) * MULTIPLIER_CHUNK, dtype=np.uint32)
-    chunks = chunks.reshape(-1, MULTIPLIER_CHUNK)
+    count = -(-draws // MULTIPLIER_CHUNK) * MULTIPLIER_CHUNK
+    chunks = np.arange(count, dtype=np.uint32).reshape(-1, MULTIPLIER_CHUNK)
     total = np.zeros((*chunks.shape, len(gradient)))
     for start, sums in progress(influence_sums(run, run.solutions), "Multiplier draws"):
         projected = np.pad(gradient @ sums, [(0, 0), (0, -sums.shape[1] % BLOCK)])

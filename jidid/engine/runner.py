@@ -23,7 +23,7 @@ Positions = Int[np.ndarray, " n"]
 
 
 class Lanes(NamedTuple):
-    """Each lane is one item (a cell, or a fit) in one group, and visits all of the group's tiles."""
+    """Each lane is one item (a cell, or a fit) in one group, and visits all of its tiles."""
 
     item: Int[np.ndarray, " lanes"]
     group: Int[np.ndarray, " lanes"]

@@ -101,7 +101,7 @@ def _compile_ahead(runner: Runner, plan: Plan, totals: Totals, cells: int, k: in
     on_totals = np.zeros((cells, program.outputs, len(program.groups)))
     on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))
     pool = ThreadPoolExecutor(2)
-    jobs = [
+    jobs: list[Future] = [
         pool.submit(runner.compile, totals, _totals_lanes(lanes, totals)),
         pool.submit(
             runner.compile, influence, _with_loadings(lanes, influence, on_totals, on_scores)

@@ -45,8 +45,8 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
             f"The formula of {estimand!r} failed in a trial run on {_ROWS} rows: "
-            f"{str(error).splitlines()[0]} Combine row values with jax.numpy, row by row (jnp.where "
-            "in place of `if` or a mask), and apply functions to a mean with block.apply."
+            f"{str(error).splitlines()[0]} Combine row values with jax.numpy, row by row "
+            "(jnp.where in place of `if` or a mask), and transform a mean with block.apply."
         ) from error
 
     source, outputs = sources[0], iter(traced.jaxpr.outvars)

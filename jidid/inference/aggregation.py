@@ -58,7 +58,7 @@ class Aggregation:
 
     @property
     def post_rows(self) -> Bool[np.ndarray, " rows"]:
-        return ~self.members[:, ~self.cells.post[self.used]].any(1)
+        return np.abs(self.members) @ ~self.cells.post[self.used] == 0
 
     @property
     def one_ratio(self) -> Bool[np.ndarray, " rows"]:

@@ -105,7 +105,7 @@ def _chosen(cells: CellTable, request: Request) -> Bool[np.ndarray, " cells"]:
         chosen &= np.isin(cells.share, lasting) & (cells.event_time <= request.balance)
     if not chosen.any():
         raise InputError(
-            f"No cell is left to aggregate: this fit has event times {show(cells.event_time.min())} "
+            f"No cell is left: this fit has event times {show(cells.event_time.min())} "
             f"to {show(cells.event_time.max())}. Loosen balance, window or cohorts; before "
             "exposure, use of='reduced_form' or of='first_stage'."
         )

@@ -35,8 +35,8 @@ def wald(value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"]) -
     if (rotated[~kept] ** 2).sum() > 1e-8 * max(1.0, rotated @ rotated):
         warn(
             [
-                f"The covariance of {random.sum()} restrictions has rank {kept.sum()}, so only that "
-                "many combinations are tested. With so few clusters the test is unreliable."
+                f"The covariance of {random.sum()} restrictions has rank {kept.sum()}, so only "
+                "that many combinations are tested. With so few clusters the test is unreliable."
             ]
         )
     statistic = float((rotated[kept] ** 2 / values[kept]).sum())
@@ -93,6 +93,7 @@ def anderson_rubin(top: Estimates, bottom: Estimates, level: float) -> dict[str,
         roots = np.sort((b + [[-1], [1]] * np.sqrt(np.maximum(discriminant, 0))) / a, axis=0)
     # A first stage that is zero without error leaves everything or nothing (rays from infinity).
     rays = ((a < 0) & (discriminant > 0)) | ((a == 0) & (c > 0))
-    shape = np.select([np.isnan(a), a > 0, rays], [None, "interval", "rays"], "line")  # type: ignore[list-item]
+    shape = np.select([a > 0, rays], ["interval", "rays"], "line").astype(object)
+    shape[np.isnan(a)] = None
     low, high = np.where((shape == "line") | (a == 0), [[-np.inf], [np.inf]], roots)
     return {"shape": shape, "low": low, "high": high}

@@ -37,11 +37,10 @@ def fit_coefficients(
     gram, average = jax.lax.stop_gradient((design @ (weight * design).T + ridge, weight @ y))
     basis, _ = newton.whiten(gram)
     constant = jnp.where(weight != 0, y == y[jnp.argmax(weight)], True).all()
-    if family.in_levels:
-        scale = jnp.where(constant, 1.0, family.slope(average))
-        unit = 1.0
-    else:
-        scale, unit = 1.0, jax.lax.stop_gradient(jnp.where(constant, 1.0, (weight @ y**2) ** 0.5))
+    # The problem is scaled by the family's slope, and a linear one by its response's size.
+    scale = jnp.where(constant, 1.0, family.slope(average))
+    size = jax.lax.stop_gradient(weight @ y**2) ** 0.5
+    unit = jnp.where(constant | family.in_levels, 1.0, size)
     level = family.link(jnp.clip(average, *family.support))
     edge = family.in_levels & (jnp.abs(level) > 30) & constant
     origin = jnp.zeros(len(design)).at[0].set(jnp.where(edge, jnp.sign(level) * SATURATED, level))

@@ -22,7 +22,8 @@ def cohort_means(means: list[tuple[str, pd.DataFrame]], axes: Sequence[Axes] | N
     for (name, frame), ax in zip(means, panels, strict=True):
         x = style.positions(ax, frame.index)
         for at, cohort in enumerate(frame):
-            look = style.series(at) | {"linestyle": style.dashes(at), "linewidth": 1.1}
+            look = style.series(at)
+            look.update(linestyle=style.dashes(at), linewidth=1.1)
             if cohort == "never":
                 look = {"color": "black", "linewidth": 2.2}
             ax.plot(x, frame[cohort], label=style.text(cohort.strip("'")), **look)
@@ -61,8 +62,8 @@ def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.axvspan(-0.1, 0.1, color="0.93", linewidth=0, zorder=0)
     ax.axvline(0, color="0.4", linewidth=0.8, zorder=1)
     for at, offset, column in ((1, 0.13, "before"), (0, -0.13, "after")):
-        look = style.series(at) | {"linestyle": "none"}
-        ax.plot(shown[column], y + offset, label=f"{column} weighting", **look)
+        look = style.series(at)
+        ax.plot(shown[column], y + offset, label=f"{column} weighting", linestyle="none", **look)
     ax.set_yticks(range(len(names)), [style.text(name) for name in names])
     ax.set(ylim=(-0.6, len(names) - 0.4), xlabel="standardised difference, one point for each cell")
     if len(names) < len(worst):

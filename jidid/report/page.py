@@ -44,9 +44,8 @@ def page(result: Any) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head><body>\n'
-        + "\n".join(blocks)
-        + "\n</body></html>\n"
+        f'<link rel="icon" href="data:,"><title>{title}</title>'
+        f"<style>{_STYLE}</style></head><body>\n" + "\n".join(blocks) + "\n</body></html>\n"
     )
 
 
@@ -110,5 +109,5 @@ def _figure(draw: Callable[[Any], Any], description: str, panels: int, width: fl
     draw(axes[0] if width else axes)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=192)
-    source = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{description}" width="{96 * figure.get_figwidth():.0f}" src="data:image/png;base64,{source}">'
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{description}" width="{96 * figure.get_figwidth():.0f}" src="{source}">'

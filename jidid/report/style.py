@@ -1,4 +1,4 @@
-"""What all plots share. Series differ in marker and line as well as colour, to survive greyscale."""
+"""What all plots share. Series differ in marker and line as well as colour, for greyscale."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def axes_for(given: Sequence[Axes] | None, count: int, width: float = 6.4) -> li
 
 
 def positions(ax: Axes, labels: pd.Index) -> np.ndarray:
-    """Where distinct labels go on the x axis, which gets their ticks. Numbers keep their spacing."""
+    """Where distinct labels go on the x axis, with their ticks. Numbers keep their spacing."""
     numeric = pd.api.types.is_numeric_dtype(labels)
     x = labels.to_numpy(float) if numeric else np.arange(len(labels), dtype=float)
     names = [text(each) for each in labels]

@@ -71,7 +71,7 @@ def bloom(run: Run, cells: Int[np.ndarray, " cells"]) -> Bloom:
             sums = _by_cluster(cluster, first, weight[:, base] * treated[:, time], periods)
         state = State(*run.team.sum((sums.sum(0), sums.T @ sums)))
         taken = np.flatnonzero(state.value)
-        shares = state.infer(lambda x, taken=taken: x[taken] / x.sum())
+        shares = state.infer(lambda x: x / x.sum())[taken]
         lines += [
             (table.cohort[cell], time, *line)
             for line in zip(taken, shares.value, shares.se, strict=True)

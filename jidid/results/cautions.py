@@ -36,15 +36,13 @@ class Cautions:
         run, notes, column = self.run, [], self.run.options.cluster_column
         solution = run.solutions[0]
         if redundant := redundant_columns(solution.moments, solution.plan, run.study.design):
-            notes.append(
-                f"These covariates are constant or redundant, and are dropped: {listing(redundant, 20)}."
-            )
+            notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
         clusters = run.study.sample["clusters"].iloc[0]
         if clusters < FEW_CLUSTERS:
             what = "independent observations" if column is None else f"clusters in {show(column)}"
             notes.append(
-                f"There are only {clusters} {what}. With fewer than {FEW_CLUSTERS}, standard errors "
-                "tend to be too small."
+                f"There are only {clusters} {what}. With fewer than {FEW_CLUSTERS}, standard "
+                "errors tend to be too small."
             )
         return notes
 

@@ -83,7 +83,7 @@ def by_covariate(run: Run, cells: Positions, keys: dict[str, Any]) -> pd.DataFra
 
 
 def histogram(run: Run, cells: Positions, table: CellTable, cell: Any) -> tuple[np.ndarray, str]:
-    """The propensity's histogram in the named cell, or in the one with the fewest effective controls."""
+    """The propensity's histogram in the named cell, or in the one with the worst overlap."""
     _require_propensity(run)
     total, squares, _ = run.solutions[0].overlap[cells, 0].T
     wanted = ~table.failed

@@ -80,7 +80,8 @@ class CellResult(Result):
 
         `shape` is "interval", "rays" (everything outside `low` and `high`) or "line".
         """
-        sets = anderson_rubin(*map(self._estimates, _PARTS), self._level(level))
+        top, bottom = map(self._estimates, _PARTS)
+        sets = anderson_rubin(top, bottom, self._level(level))
         return pd.DataFrame(self._keys() | sets)[self._record.cells.post].reset_index(drop=True)
 
     def diagnostics(self) -> pd.DataFrame:

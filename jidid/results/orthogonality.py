@@ -35,7 +35,7 @@ class Orthogonality:
         if self.passed:
             return f"Orthogonal: none of {len(self._frame)} derivatives differs clearly from zero."
         worst = flagged.nsmallest(10, "p_value").drop(columns="flagged").to_string(index=False)
-        return f"Not orthogonal: {len(flagged)} of {len(self._frame)} derivatives are not zero.\n{worst}"
+        return f"Not orthogonal: {len(flagged)} of {len(self._frame)} derivatives.\n{worst}"
 
 
 def _constant_and_covariates(x: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k+1"]:

@@ -172,7 +172,7 @@ class _Draw:
 def _staggered_world(
     draw: _Draw, never_exposed: bool, baseline: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray, Wide, Wide]:
-    """The covariate, the cohorts, the log odds of treatment unexposed, and the untreated outcome."""
+    """The covariate, cohorts, unexposed log odds of treatment, and untreated outcome."""
     rng, n, periods = draw.rng, draw.n, len(draw.time)
     x, confounder = rng.standard_normal(n), draw.normal()
     labels, slopes = np.r_[0, 2 : periods + 1], np.linspace(0.1, 0.3, periods)

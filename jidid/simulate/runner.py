@@ -35,9 +35,9 @@ def monte_carlo(
     """Run every estimator on each of many simulated tables.
 
     Replication r is `simulator(seed=seed + r)`. Replications are tiled together as subgroups, and
-    their tiles go through the kernels side by side under `vmap`, so each gives `estimate`'s numbers.
+    their tiles go through `estimate`'s own kernels side by side, under `vmap`.
 
-    >>> results = monte_carlo(partial(staggered, 2_000), {"dr": dict(unit="unit", covariates=["x"])})
+    >>> results = monte_carlo(partial(staggered, 2_000), {"dr": dict(unit="unit")})
     >>> (results["p_value"] < 0.05).groupby([results["cohort"], results["time"]]).mean()   # power
 
     Args:

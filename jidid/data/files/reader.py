@@ -13,7 +13,7 @@ import pandas as pd
 
 from jidid.data.files import delimited
 from jidid.data.files.spelling import Spelling
-from jidid.errors import InputError, check_choice, listing, show, suggestion, warn
+from jidid.errors import InputError, check_choice, check_column, listing, show, suggestion, warn
 
 _STATISTICAL = {
     ".dta": "dta",
@@ -59,11 +59,7 @@ class File:
     def frame(self, names: Sequence[str]) -> pd.DataFrame:
         columns = {}
         for name in names:
-            if self.columns.count(name) != 1:
-                many = "two columns" if name in self.columns else "no column"
-                raise InputError(
-                    f"The file has {many} {show(name)}.{suggestion(name, self.columns) * (name not in self.columns)}"
-                )
+            check_column("columns", name, self.columns)
             column = self._raw[self.columns.index(name)].rename(name)
             is_text = self._spelling is not None and pd.api.types.is_string_dtype(column)
             columns[name] = self._spelling.convert(column) if self._spelling and is_text else column
