@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from benchmark_worker import REPLICATIONS
 from workloads import Columns, shuffled_with_gaps, staggered_columns
 
 HERE = Path(__file__).parent
@@ -125,17 +126,23 @@ class Bench:
                     row("The first, shuffled, 5% of rows missing", 5, gappy, peer)
 
     def process(self) -> None:
-        columns, seconds = staggered_columns(10_000, 5), {"jidid": [], "idid": []}
+        columns = staggered_columns(10_000, 5)
+        seconds: dict[str, list[tuple[float, float]]] = {"jidid": [], "idid": []}
         for _ in range(2 * self.rounds + 3):
             replies = []
             for tool, own in seconds.items():
                 with self.worker(tool, columns, event_study=True) as worker:
                     start = time.perf_counter()
                     replies.append(worker.ask())
-                own.append(time.perf_counter() - start)
+                    answered = time.perf_counter() - start
+                own.append((answered, time.perf_counter() - start))
             agree(*replies, 1e-6)
-        ours, peer = (np.median(own) for own in seconds.values())
-        print(f"Whole process, 10,000 units x 5 periods: jidid {ours:.2f} s, idid {peer:.2f} s")
+        for tool, own in seconds.items():
+            answered, ended = np.median(own, axis=0)
+            print(
+                f"A process on 10,000 units x 5 periods, {tool}: event study after "
+                f"{answered:.2f} s, exit after {ended:.2f} s"
+            )
 
     def scaling(self) -> None:
         for clustered in (False, True):
@@ -150,8 +157,8 @@ class Bench:
                     self.take_turns([ours, ours])
                 found.append(ours.warm)
             print(
-                f"{'units / 2 clusters' if clustered else 'No clusters'}: {found[0]:.3f} s at 100,000 "
-                f"units, {found[1]:.2f} s at 1,000,000 ({found[1] / found[0]:.1f}x); peak "
+                f"{'Units / 2 clusters' if clustered else 'No clusters'}: {found[0]:.3f} s at "
+                f"100,000 units, {found[1]:.2f} s at 1,000,000 ({found[1] / found[0]:.1f}x); peak "
                 f"{reply['peak']:.2f} GB above a table of {reply['table']:.2f} GB, imports included"
             )
 
@@ -186,8 +193,27 @@ class Bench:
             self.take_turns([ours], peer)
         print(
             f"Plain DiD, 1,000,000 units, 81 cells: jidid {ours.warm:.2f} s ({ours.first:.2f} s "
-            f"first), diff-diff {peer.warm:.2f} s ({peer.first:.2f} s first): {peer.warm / ours.warm:.1f}x"
+            f"first), diff-diff {peer.warm:.2f} s ({peer.first:.2f} s first): "
+            f"{peer.warm / ours.warm:.1f}x"
         )
+
+    def monte_carlo(self) -> None:
+        for shape in ((5_000, 2, 2), (10_000, 5, 1)):
+            columns = staggered_columns(*shape)
+            with (
+                self.worker("jidid", columns, shape=shape) as ours,
+                self.worker("idid", columns, shape=shape) as peer,
+            ):
+                peer.ask()
+                first, loop, warm = (each.ask("replications") for each in (ours, peer, ours))
+            agree(first, loop, 1e-5)
+            first, loop, warm = (
+                1e3 * each["seconds"] / REPLICATIONS for each in (first, loop, warm)
+            )
+            print(
+                f"A replication of {shape[0]:,} units x {shape[1]} periods, simulation included: "
+                f"{warm:.1f} ms ({first:.1f} ms first), idid {loop:.0f} ms: {loop / warm:.1f}x"
+            )
 
     def limits(self) -> None:
         subprocess.run([sys.executable, HERE / "machine_limits.py"], check=True)
@@ -224,7 +250,7 @@ def peer_environment() -> str:
 
 
 def main() -> None:
-    others = ["process", "scaling", "bootstrap", "plain", "limits"]
+    others = ["process", "scaling", "bootstrap", "plain", "monte_carlo", "limits"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

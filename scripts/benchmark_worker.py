@@ -9,16 +9,21 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from workloads import staggered_columns
 
 Task = Callable[[], Any]
+REPLICATIONS = 240
 NAMES = {"outcome": "Y", "treatment": "D", "time": "t", "cohort": "E"}
 
 
 def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
+    import pandas
+
     import jidid
 
     options = NAMES | {"covariates": covariates, "unit": "id" if spec["panel"] else None}
@@ -40,11 +45,21 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
     def separate_fits() -> Any:
         return [run() for _ in range(999)][0]  # noqa: RUF015 (all of them are timed)
 
+    def replications() -> Any:
+        simulator = partial(staggered_columns, *spec["shape"])
+        results = jidid.simulate.monte_carlo(
+            lambda seed: pandas.DataFrame(simulator(seed=seed), copy=False),
+            {"dr": options},
+            replications=REPLICATIONS,
+        )
+        return results["estimate"]
+
     return {
         "run": run,
         "ipw": lambda: fit(method="std_ipw", treatment_model="linear").to_frame()["estimate"],
         "bootstrap": bootstrap,
         "separate_fits": separate_fits,
+        "replications": replications,
     }
 
 
@@ -57,14 +72,18 @@ def idid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[
     if options["method"] == "dml":
         options["dml_kwargs"] = {"nfolds": 5, "m_m": OLS(), "g_m": FastLogit(), "p_m": FastLogit()}
 
-    def run(**changes: Any) -> Any:
+    def run(table: Any = table, **changes: Any) -> Any:
         result = idid.estimate(table, **options | changes)
         if spec["event_study"]:
             study = idid.agg_latt(result, method="dynamic", boot=spec["bands"], B=1000)
             return study.estimates["latt"]
         return result.estimates.sort("E", "t")["latt"]
 
-    return {"run": run, "ipw": lambda: run(method="std_ipw")}
+    def replications() -> Any:
+        draws = (staggered_columns(*spec["shape"], seed=seed) for seed in range(REPLICATIONS))
+        return np.concatenate([run(type(table)(draw)) for draw in draws])
+
+    return {"run": run, "ipw": lambda: run(method="std_ipw"), "replications": replications}
 
 
 def diff_diff_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:

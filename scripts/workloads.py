@@ -8,7 +8,7 @@ Columns = dict[str, np.ndarray]
 def staggered_columns(
     units: int, periods: int = 10, covariates: int = 5, *, panel: bool = True, seed: int = 0
 ) -> Columns:
-    """Cohorts 2 to `periods` and the never exposed, of about equal size, sorted by unit and time."""
+    """Cohorts 2 to `periods` and the never exposed, of about equal size, in sorted rows."""
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((covariates, units))
     signal = x.sum(0) / covariates**0.5
