@@ -69,7 +69,8 @@ def test_imports_point_one_way():
 def test_importing_starts_nothing():
     check = (
         "import sys, jidid, jax._src.xla_bridge as bridge;"
-        "print(bridge.backends_are_initialized(), {'matplotlib', 'formulaic', 'sklearn'} & set(sys.modules))"
+        "heavy = {'matplotlib', 'formulaic', 'sklearn'} & set(sys.modules);"
+        "print(bridge.backends_are_initialized(), heavy)"
     )
     assert (
         subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "False set()"
