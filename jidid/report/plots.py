@@ -69,6 +69,9 @@ def side_by_side(studies: Sequence[Any], axes: Sequence[Axes] | None, *, bands: 
     panels = style.axes_for(axes, len(studies))
     for study, ax in zip(studies, panels, strict=True):
         plot([study], ax, bands=bands)
+    for ax in panels[1:]:  # the LATT has no placebos, and must still line up
+        ax.set_xticks(panels[0].get_xticks(), [t.get_text() for t in panels[0].get_xticklabels()])
+        ax.set_xlim(panels[0].get_xlim())
     return panels
 
 

@@ -13,6 +13,8 @@ import pandas as pd
 
 from jidid.errors import check_integer, show
 
+_COUNTS = ("rows", "units", "clusters", "trimmed")
+
 
 class Sheet(NamedTuple):
     title: str
@@ -90,12 +92,12 @@ def plain(frame: pd.DataFrame) -> pd.DataFrame:
     def entry(name: Any, value: Any) -> str:
         if pd.isna(value) is True:
             return ""
+        if name == "p_value":
+            return p_value(value)
         if isinstance(value, float):
-            return (
-                p_value(value)
-                if name == "p_value"
-                else f"{value:z.{1 if abs(value) > 100 else 3}f}"
-            )
+            return f"{value:,.1f}" if abs(value) >= 100 else f"{value:z#.3g}"
+        if name in _COUNTS:
+            return f"{value:,}"
         return label(value)
 
     return pd.DataFrame({str(n).replace("_", " "): [entry(n, v) for v in frame[n]] for n in frame})

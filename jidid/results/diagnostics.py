@@ -89,6 +89,8 @@ def histogram(run: Run, cells: Positions, table: CellTable, cell: Any) -> tuple[
     wanted = ~table.failed
     if cell is not None:
         wanted &= matching_row({"cohort": table.cohort, "time": table.time}, cell)
+    elif (wanted & table.post).any():
+        wanted &= table.post
     if not wanted.any():
         raise InputError("A failed cell has no propensities to show. See its status in to_frame().")
     rows = np.flatnonzero(wanted)
@@ -103,6 +105,5 @@ def means(run: Run, cells: Positions) -> list[tuple[str, pd.DataFrame]]:
     index = design.clock.labels(design.periods).rename(run.options.time)
     columns = [design.clock.name(cohort) for cohort in design.cohorts]
     frames = [pd.DataFrame(each.T, index, columns).dropna(axis=1, how="all") for each in values]
-    return list(zip(map(str, (run.options.outcome, run.options.treatment)), frames, strict=False))[
-        ::-1
-    ]
+    names = map(str, (run.options.outcome, run.options.treatment))
+    return list(zip(names, frames, strict=False))[::-1]

@@ -15,7 +15,7 @@ from jidid.inference.cells import OK
 from jidid.inference.state import Estimates, stacked
 from jidid.inference.tests import Test, wald
 from jidid.influence.block import join
-from jidid.report import plots, tables
+from jidid.report import plots, style, tables
 from jidid.results.aggregate import Aggregate
 from jidid.results.base import Result
 from jidid.results.fit import CellResult, Fit
@@ -59,7 +59,10 @@ class _ByPart(Mapping[Any, Member]):
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The groups, overlaid. Each group's band covers its own rows."""
-        return plots.plot(self, ax, bands=bands)
+        ax = plots.plot(self, ax, bands=bands)
+        if (legend := ax.get_legend()) and self._record.options["by"] is not None:
+            legend.set_title(style.text(self._record.options["by"]), {"size": "small"})
+        return ax
 
 
 @dataclass(frozen=True, eq=False, repr=False)
