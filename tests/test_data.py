@@ -29,6 +29,7 @@ SPELLINGS = {
     "objects": lambda d: d.astype(object),
     "boolean": lambda d: d.astype({"treatment": bool}),
     "small integers": lambda d: d.astype({"time": "uint8", "cohort": "int8", "unit": "int16"}),
+    "half floats": lambda d: d.astype(dict.fromkeys(["time", "cohort", "treatment"], "float16")),
     "categorical": lambda d: d.astype(dict.fromkeys(["unit", "time", "cohort"], "category")),
     "in the index": lambda d: d.set_index(["unit", "time"]),
     "repeated index": lambda d: d.set_axis(np.zeros(len(d))),

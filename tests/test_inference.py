@@ -10,6 +10,7 @@ from scipy import stats
 
 import jidid
 from jidid.engine import resampling, spread
+from jidid.inference.tests import wald
 
 
 def test_gaussian_bands_have_the_normal_maximums_quantile(panel):
@@ -65,6 +66,17 @@ def test_bootstrap_errors_are_near_the_analytic_ones(panel):
         assert ours.bands().attrs["critical_value"] > 2.1
     low, high = np.quantile(boot._estimates().draws[0], [0.25, 0.75])
     assert boot.to_frame()["se"][0] == pytest.approx((high - low) / 1.349, rel=0.01)
+
+
+def test_joint_tests_allow_for_a_bootstraps_noisy_covariance(panel):
+    rng = np.random.default_rng(0)
+    tests = [wald(rng.normal(size=20), np.cov(rng.normal(size=(20, 50))), 50) for _ in range(2000)]
+    assert 0.035 < np.mean([test.p_value < 0.05 for test in tests]) < 0.065
+    boot = fit(panel, placebo=True).bootstrap(16)
+    for statistic, df, p_value in (boot.pretest().iloc[0], boot.aggregate().test()):
+        assert p_value == pytest.approx(stats.f.sf(statistic * (16 - df) / (15 * df), df, 16 - df))
+    with pytest.raises(jidid.InputError, match="too few to test 20 restrictions"):
+        wald(rng.normal(size=20), np.cov(rng.normal(size=(20, 16))), 16)
 
 
 def test_failed_draws_are_counted(panel):

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from jidid.data.cleaning import Table
@@ -104,6 +105,8 @@ def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
         return from_arrow(values.array.__arrow_array__(), name)
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
+    if values.dtype == np.float16:  # pandas cannot use it for labels
+        values = values.astype(np.float32)
     column = pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
     column.attrs["value_labels"] = frame.attrs.get("value_labels", {}).get(name)
     return column
@@ -123,6 +126,8 @@ def _from_narwhals(column: Any) -> pd.Series:
 def from_arrow(column: Any, name: Any) -> pd.Series:
     import pyarrow as pa
 
+    if column.type == pa.float16():
+        column = column.cast(pa.float32())
     # As floats, large ids would run together.
     exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
     series = column.to_pandas(

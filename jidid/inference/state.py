@@ -33,6 +33,10 @@ class State:
     covariance: Float[np.ndarray, "entries entries"]
     draws: Float[np.ndarray, "entries draws"] | None = None  # from the refitting bootstrap
 
+    @property
+    def draw_count(self) -> int | None:
+        return None if self.draws is None else self.draws.shape[1]
+
     def take(self, entries: Int[np.ndarray, " some"]) -> State:
         draws = None if self.draws is None else self.draws[entries]
         return State(self.value[entries], self.covariance[np.ix_(entries, entries)], draws)

@@ -14,16 +14,21 @@ _RANK_TOLERANCE = 1e-10
 
 
 class Test(NamedTuple):
-    """A chi-squared test. `df` is the rank of the restrictions' covariance."""
+    """A Wald test. `df` is the rank of the restrictions' covariance."""
 
     statistic: float
     df: int
     p_value: float
 
 
-def wald(value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"]) -> Test:
-    """Test that `value` is zero, in the directions in which it has any variance."""
-    from scipy.special import chdtrc
+def wald(
+    value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"], draws: int | None = None
+) -> Test:
+    """Test that `value` is zero, in the directions in which it has any variance.
+
+    The statistic is chi-squared, or Hotelling's if the covariance is from so many bootstrap draws.
+    """
+    from scipy.special import chdtrc, fdtrc
 
     random = np.diag(covariance) > 0
     if not random.any():
@@ -31,16 +36,29 @@ def wald(value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"]) -
     se = np.sqrt(np.diag(covariance)[random])
     values, vectors = np.linalg.eigh(covariance[np.ix_(random, random)] / np.outer(se, se))
     kept = values > _RANK_TOLERANCE * values[-1]
-    rotated = (value[random] / se) @ vectors
+    rotated, df = (value[random] / se) @ vectors, int(kept.sum())
+    if draws is not None and df >= draws - 1:
+        raise InputError(
+            f"{draws:,} bootstrap draws are too few to test {random.sum():,} restrictions. Take "
+            "several times as many draws as restrictions, or test the fit itself."
+        )
     if (rotated[~kept] ** 2).sum() > 1e-8 * max(1.0, rotated @ rotated):
         warn(
             [
-                f"The covariance of {random.sum()} restrictions has rank {kept.sum()}, so only "
-                "that many combinations are tested. With so few clusters the test is unreliable."
+                f"The covariance of {random.sum()} restrictions has rank {df}, so only that many "
+                "combinations are tested. With so few clusters the test is unreliable."
             ]
         )
     statistic = float((rotated[kept] ** 2 / values[kept]).sum())
-    return Test(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+    if draws is None:
+        return Test(statistic, df, float(chdtrc(df, statistic)))
+    ratio = statistic * (draws - df) / (df * (draws - 1))
+    return Test(statistic, df, float(fdtrc(df, draws - df, ratio)))
+
+
+def contrast_test(estimates: Estimates, matrix: Float[np.ndarray, "q rows"], value: Any) -> Test:
+    covariance = matrix @ estimates.covariance @ matrix.T
+    return wald(matrix @ estimates.value - value, covariance, estimates.state.draw_count)
 
 
 def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, value: Any) -> Test:
@@ -50,8 +68,7 @@ def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, val
         raise InputError("The hypothesis weights a row that has no estimate. Give it weight 0.")
     if np.shape(value) not in ((), (len(matrix),)) or not np.isfinite(value).all():
         raise InputError(f"value must be a number, or one for each of {len(matrix)} restrictions.")
-    matrix, estimates = matrix[:, present], estimates[present]
-    return wald(matrix @ estimates.value - value, matrix @ estimates.covariance @ matrix.T)
+    return contrast_test(estimates[present], matrix[:, present], value)
 
 
 def _restrictions(hypothesis: Any, keys: dict[str, Any], present: np.ndarray) -> np.ndarray:

@@ -39,9 +39,10 @@ class Cautions:
             notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
         clusters = run.study.sample["clusters"].iloc[0]
         if clusters < FEW_CLUSTERS:
-            what = "independent observations" if column is None else f"clusters in {show(column)}"
+            what = counted(clusters, "independent observation" if column is None else "cluster")
+            where = "" if column is None else f" in {show(column)}"
             notes.append(
-                f"There are only {clusters} {what}. With fewer than {FEW_CLUSTERS}, standard "
+                f"The study has only {what}{where}. With fewer than {FEW_CLUSTERS}, standard "
                 "errors tend to be too small."
             )
         return notes

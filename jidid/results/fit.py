@@ -196,7 +196,8 @@ class Fit(CellResult):
             warn([f"The pretest leaves out failed cells: {cells.names(wanted & cells.failed)}."])
         entries = {"reduced_form": rows, "first_stage": len(cells) + rows}
         entries["joint"] = np.concatenate(list(entries.values()))
-        tests = [wald(own.value, own.covariance) for own in map(state.take, entries.values())]
+        states = map(state.take, entries.values())
+        tests = [wald(own.value, own.covariance, own.draw_count) for own in states]
         return pd.DataFrame(tests, index=list(entries))
 
     def bloom(self) -> Bloom:

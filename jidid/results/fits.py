@@ -13,7 +13,7 @@ import pandas as pd
 from jidid.errors import InputError, listing, show, warn
 from jidid.inference.cells import OK
 from jidid.inference.state import Estimates, stacked
-from jidid.inference.tests import Test, wald
+from jidid.inference.tests import Test, contrast_test
 from jidid.influence.block import join
 from jidid.report import plots, style, tables
 from jidid.results.aggregate import Aggregate
@@ -199,8 +199,7 @@ def _test_equal(estimates: Estimates, index: pd.Index) -> Test:
     contrasts = (rows - rows[first[own]])[first[own] != np.arange(len(present))]
     if not len(contrasts):
         raise InputError("No two groups have an estimate in the same row, so none can be compared.")
-    shared = estimates[present]
-    return wald(contrasts @ shared.value, contrasts @ shared.covariance @ contrasts.T)
+    return contrast_test(estimates[present], contrasts, 0.0)
 
 
 def result_of(record: Record) -> Fit | Fits:
