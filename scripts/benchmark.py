@@ -127,20 +127,26 @@ class Bench:
 
     def process(self) -> None:
         columns = staggered_columns(10_000, 5)
-        seconds: dict[str, list[tuple[float, float]]] = {"jidid": [], "idid": []}
+        contenders = {
+            "jidid": ("jidid", None),
+            "jidid with its compilation cache": ("jidid", str(self.folder / "cache")),
+            "idid": ("idid", None),
+        }
+        seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in contenders}
         for _ in range(2 * self.rounds + 3):
             replies = []
-            for tool, own in seconds.items():
-                with self.worker(tool, columns, event_study=True) as worker:
+            for name, (tool, cache) in contenders.items():
+                with self.worker(tool, columns, event_study=True, cache=cache) as worker:
                     start = time.perf_counter()
                     replies.append(worker.ask())
                     answered = time.perf_counter() - start
-                own.append((answered, time.perf_counter() - start))
-            agree(*replies, 1e-6)
-        for tool, own in seconds.items():
+                seconds[name].append((answered, time.perf_counter() - start))
+            for ours in replies[:-1]:
+                agree(ours, replies[-1], 1e-6)
+        for name, own in seconds.items():
             answered, ended = np.median(own, axis=0)
             print(
-                f"A process on 10,000 units x 5 periods, {tool}: event study after "
+                f"A process on 10,000 units x 5 periods, {name}: event study after "
                 f"{answered:.2f} s, exit after {ended:.2f} s"
             )
 

@@ -26,6 +26,8 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
 
     import jidid
 
+    if spec.get("cache"):
+        jidid.enable_compilation_cache(spec["cache"])
     options = NAMES | {"covariates": covariates, "unit": "id" if spec["panel"] else None}
     options |= {"treatment_model": "logit", "devices": spec["device"]} | spec["options"]
 
