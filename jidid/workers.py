@@ -44,6 +44,12 @@ class _OneBlasThread:
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()
+_worker = threading.local()
+
+
+def _mark_worker() -> None:
+    """The cores are taken, so a worker's own loops stay in its thread."""
+    _worker.busy = True
 
 
 def in_threads(
@@ -51,10 +57,10 @@ def in_threads(
 ) -> Iterator[Result]:
     """`map`, in order, with few results in flight, so that sums are reproducible and small."""
     threads = min(threads or cores(), len(items))
-    if threads < 2:
+    if threads < 2 or getattr(_worker, "busy", False):
         yield from map(function, items)
         return
-    with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
+    with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads, initializer=_mark_worker) as pool:
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(function, item))

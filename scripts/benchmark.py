@@ -19,6 +19,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -204,21 +205,21 @@ class Bench:
         )
 
     def monte_carlo(self) -> None:
-        for shape in ((5_000, 2, 2), (10_000, 5, 1)):
+        for shape, drawn in product(((5_000, 2, 2), (10_000, 5, 1)), (False, True)):
             columns = staggered_columns(*shape)
             with (
-                self.worker("jidid", columns, shape=shape) as ours,
-                self.worker("idid", columns, shape=shape) as peer,
+                self.worker("jidid", columns, shape=shape, drawn=drawn) as ours,
+                self.worker("idid", columns, shape=shape, drawn=drawn) as peer,
             ):
                 peer.ask()
-                first, loop, warm = (each.ask("replications") for each in (ours, peer, ours))
+                first, loop, *later = (w.ask("replications") for w in (ours, peer, *[ours] * 3))
             agree(first, loop, 1e-5)
-            first, loop, warm = (
-                1e3 * each["seconds"] / REPLICATIONS for each in (first, loop, warm)
-            )
+            first, loop, *later = (1e3 * r["seconds"] / REPLICATIONS for r in (first, loop, *later))
+            warm = np.median(later)
             print(
-                f"A replication of {shape[0]:,} units x {shape[1]} periods, simulation included: "
-                f"{warm:.1f} ms ({first:.1f} ms first), idid {loop:.0f} ms: {loop / warm:.1f}x"
+                f"A replication of {shape[0]:,} units x {shape[1]} periods, drawing "
+                f"{'left out' if drawn else 'included'}: {warm:.1f} ms ({first:.1f} ms first), "
+                f"idid {loop:.0f} ms: {loop / warm:.1f}x"
             )
 
     def limits(self) -> None:

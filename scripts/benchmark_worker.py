@@ -21,6 +21,16 @@ REPLICATIONS = 240
 NAMES = {"outcome": "Y", "treatment": "D", "time": "t", "cohort": "E"}
 
 
+def simulator(frame: Callable[[Any], Any], spec: dict[str, Any]) -> Callable[..., Any]:
+    """Draws a replication's table, or looks it up if drawing is not to be timed."""
+
+    def draw(seed: int) -> Any:
+        return frame(staggered_columns(*spec["shape"], seed=seed))
+
+    drawn = [draw(seed) for seed in range(REPLICATIONS)] if spec.get("drawn") else []
+    return lambda seed: drawn[seed] if drawn else draw(seed)
+
+
 def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
     import pandas
 
@@ -47,13 +57,10 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
     def separate_fits() -> Any:
         return [run() for _ in range(999)][0]  # noqa: RUF015 (all of them are timed)
 
+    draw = simulator(partial(pandas.DataFrame, copy=False), spec)
+
     def replications() -> Any:
-        simulator = partial(staggered_columns, *spec["shape"])
-        results = jidid.simulate.monte_carlo(
-            lambda seed: pandas.DataFrame(simulator(seed=seed), copy=False),
-            {"dr": options},
-            replications=REPLICATIONS,
-        )
+        results = jidid.simulate.monte_carlo(draw, {"dr": options}, replications=REPLICATIONS)
         return results["estimate"]
 
     return {
@@ -81,9 +88,10 @@ def idid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[
             return study.estimates["latt"]
         return result.estimates.sort("E", "t")["latt"]
 
+    draw = simulator(type(table), spec)
+
     def replications() -> Any:
-        draws = (staggered_columns(*spec["shape"], seed=seed) for seed in range(REPLICATIONS))
-        return np.concatenate([run(type(table)(draw)) for draw in draws])
+        return np.concatenate([run(draw(seed)) for seed in range(REPLICATIONS)])
 
     return {"run": run, "ipw": lambda: run(method="std_ipw"), "replications": replications}
 

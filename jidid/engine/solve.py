@@ -24,6 +24,9 @@ from jidid.influence.precision import float64
 from jidid.nuisance.families import Family
 from jidid.options import Options
 
+# Only spares a warm fit the rehearsal. A kernel that this mistakes for compiled compiles in turn.
+_COMPILED: set[tuple] = set()
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -93,9 +96,11 @@ def refit(
 
 def _compile_ahead(runner: Runner, plan: Plan, totals: Totals, cells: int, k: int) -> list[Future]:
     """Compile the later passes while the GLMs are fitted: a small study waits for little else."""
-    program = totals.program
-    if not all(isinstance(nuisance.model, Family) for nuisance in program.nuisances):
+    program, shapes = totals.program, [slab.design.shape for slab in runner.slabs[:1]]
+    key = totals, runner.hardware, *shapes
+    if key in _COMPILED or not all(isinstance(n.model, Family) for n in program.nuisances):
         return []
+    _COMPILED.add(key)
     influence = Influence(program, totals.derivatives)
     lanes = _cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
     on_totals = np.zeros((cells, program.outputs, len(program.groups)))

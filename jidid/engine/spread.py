@@ -61,7 +61,8 @@ def covariance(run: Run, solution: Solution) -> Float[np.ndarray, "state state"]
             for i, j in combinations_with_replacement(range(len(factors)), 2)
         }
         sides = range(len(factors))
-        gram = np.block([[upper[i, j] if i <= j else upper[j, i].T for j in sides] for i in sides])
+        rows = ([upper[i, j] if i <= j else upper[j, i].T for j in sides] for i in sides)
+        gram = np.concatenate([np.concatenate(row, axis=1) for row in rows])
         return np.append(piece.entries, piece.share_entry), gram
 
     for entries, gram in _pieces(run, solution, outer_products):
