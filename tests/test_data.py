@@ -129,7 +129,11 @@ def test_an_instrument_in_place_of_the_cohort(design):
     call = {"cohort": None, "instrument": "on", **unit} | (
         {} if unit["unit"] else {"instrument_by": "region"}
     )
-    assert_same(fit(data, **call), fit(data, **unit))
+    data.loc[data.index[::7], "outcome"] = np.nan
+    derived, named = fit(data, **call), fit(data, **unit)
+    assert_same(derived, named)
+    assert derived.sample["cohorts"].tolist() == named.sample["cohorts"].tolist()
+    assert derived.sample.loc["missing outcome", "cohorts"] == data["cohort"].nunique()
     data.loc[(data["cohort"] == 2) & (data["time"] == 4), "on"] = False
     with pytest.raises(jidid.InputError, match=r"switches off for \d+ .* 0 in period 4"):
         fit(data, **call)

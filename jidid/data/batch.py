@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,12 @@ class Reader:
     def read(self, supplied: Table) -> Batch | None:
         options, start = self.options, self.rows
         self.rows += len(supplied[options.time])
-        table, kept, dropped = clean(self._with_value_labels(supplied), options, self.clock)
+        exposure = self.exposure
+        if exposure is None and options.instrument is not None:
+            # A row that is dropped for another reason still tells when exposure began.
+            exposure = self.exposure_of(supplied, options.unit)
+        cohorts_of = partial(self._known_cohorts, supplied, exposure)
+        table, kept, dropped = clean(self._with_value_labels(supplied), options, cohorts_of)
         self.dropped += dropped
         time = self.clock.ticks(table[options.time])
         if not len(time):
@@ -66,7 +72,7 @@ class Reader:
             layout, ids, periods = layouts.arrange(
                 table[options.unit], time, self.clock, options.time
             )
-        labels = {"cohort": self._cohorts(supplied, table, layout)}
+        labels = {"cohort": self._cohorts(exposure, table, layout)}
         named = options.columns() | {"cluster": options.cluster_column}
         for role in ("cluster", "by", "strata", "folds"):
             if named.get(role) is not None:
@@ -104,17 +110,22 @@ class Reader:
                     )
         return labelled
 
-    def _cohorts(self, supplied: Table, table: Table, layout: layouts.Layout) -> Labels:
+    def _known_cohorts(self, table: Table, exposure: Exposure | None, rows: np.ndarray) -> Ticks:
+        if exposure is None:
+            ticks = self.clock.ticks(table[self.options.cohort].iloc[rows]).astype(float)
+            return np.where(np.isnan(ticks), np.inf, ticks)
+        key = table[self.options.unit if self.exposure is None else self.options.instrument_by]
+        return exposure.first_on[exposure.keys.isin(Labels.of(key.iloc[rows].dropna()).levels)]
+
+    def _cohorts(self, exposure: Exposure | None, table: Table, layout: layouts.Layout) -> Labels:
         options = self.options
-        if options.cohort is not None:
+        if exposure is None:
             column = table[options.cohort]
             ticks = self.clock.ticks(column)
             if ticks.dtype.kind == "f":
                 ticks = np.where(np.isnan(ticks), np.inf, ticks)
         else:
             key = options.unit if self.exposure is None else options.instrument_by
-            # A row that is dropped for another reason still tells when exposure began.
-            exposure = self.exposure or self.exposure_of(supplied, key)
             if self.exposure is None:
                 exposure.check(self.clock, options.instrument, key)
                 self.gaps.append(exposure.gaps())

@@ -1,13 +1,13 @@
 """Drop the rows that cannot be used, and say why. The design is validated only after this."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jidid.data import columns
-from jidid.data.clock import Clock
+from jidid.data.clock import Ticks
 from jidid.data.sample import Tally
 from jidid.errors import InputError, show
 from jidid.options import Options
@@ -29,7 +29,8 @@ class Cleaned(NamedTuple):
     dropped: list[Tally]
 
 
-def clean(table: Table, options: Options, clock: Clock) -> Cleaned:
+def clean(table: Table, options: Options, cohorts_of: Callable[[np.ndarray], Ticks]) -> Cleaned:
+    """`cohorts_of` gives the cohorts of the rows at some positions, as far as they are known."""
     # A missing cohort means never exposed.
     needed = [name for name in table if name != options.cohort or name == options.time]
     rows = len(table[options.time])
@@ -48,7 +49,8 @@ def clean(table: Table, options: Options, clock: Clock) -> Cleaned:
     keep, dropped = None, []
     for reason, mask in reasons.items():
         if mask is not None and (mask := mask if keep is None else mask & keep).any():
-            dropped.append(_tally(reason, table, np.flatnonzero(mask), options, clock))
+            lost = np.flatnonzero(mask)
+            dropped.append(_tally(reason, table, lost, options, cohorts_of(lost)))
             keep = ~mask if keep is None else keep & ~mask
     if keep is None:
         return Cleaned(table, None, [])
@@ -61,18 +63,14 @@ def clean(table: Table, options: Options, clock: Clock) -> Cleaned:
     return Cleaned(dict(zip(table, shorter, strict=True)), kept, dropped)
 
 
-def _tally(reason: str, table: Table, rows: np.ndarray, options: Options, clock: Clock) -> Tally:
+def _tally(reason: str, table: Table, rows: np.ndarray, options: Options, cohorts: Ticks) -> Tally:
     def distinct(name: Any) -> pd.Index:
         return columns.Labels.of(table[name].iloc[rows].dropna()).levels
 
-    cohorts = np.zeros(0)
-    if options.cohort is not None:
-        ticks = clock.ticks(table[options.cohort].iloc[rows]).astype(float)
-        cohorts = np.unique(np.where(np.isnan(ticks), np.inf, ticks))
     return Tally(
         reason,
         len(rows),
         len(rows) if options.unit is None else len(distinct(options.unit)),
         None if options.cluster_column is None else distinct(options.cluster_column),
-        pd.Index(cohorts),
+        pd.Index(np.unique(cohorts)),
     )

@@ -59,7 +59,7 @@ def sample_notes(sample: pd.DataFrame, panel: bool) -> list[str]:
         )
     if panel and IN_NO_CELL in sample.index:
         notes.append(
-            f"No cell uses {counted(sample.loc[IN_NO_CELL, 'units'], 'unit')}: none pairs two "
-            "periods in which they are seen. They count in the cohort shares only."
+            f"In no cell: {counted(sample.loc[IN_NO_CELL, 'units'], 'unit')} not seen in both "
+            "periods of any. Such units count in the cohort shares only."
         )
     return notes

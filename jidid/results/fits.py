@@ -61,7 +61,7 @@ class _ByPart(Mapping[Any, Member]):
         """The groups, overlaid. Each group's band covers its own rows."""
         ax = plots.plot(self, ax, bands=bands)
         if (legend := ax.get_legend()) and self._record.options["by"] is not None:
-            legend.set_title(style.text(self._record.options["by"]), {"size": "small"})
+            legend.set_title(style.text(self._record.options["by"]))
         return ax
 
 
