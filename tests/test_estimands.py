@@ -91,11 +91,14 @@ def test_a_mistake_gets_our_message(panel, formula, message):
 
 @pytest.mark.parametrize(("method", "orthogonal"), [("dr", True), ("reg", False), ("ipw", False)])
 def test_orthogonality(method, orthogonal):
-    data = jidid.simulate.two_period(4_000)
-    found = jidid.check_orthogonality(fit(data, covariates=["x1", "x2"], method=method))
+    result = fit(jidid.simulate.two_period(30_000), covariates=["x1", "x2"], method=method)
+    found = jidid.check_orthogonality(result)
     assert found.passed == orthogonal
-    if method == "reg":  # raising the predicted change by 1 lowers the contrast by 1
-        assert found.to_frame()["derivative"][0] == pytest.approx(-1)
+    if method == "reg":  # raising the predicted change by 1 lowers the reduced form by 1
+        first_stage = result.to_frame()["first_stage"][0]
+        assert found.to_frame()["derivative"][0] == pytest.approx(-1 / first_stage)
+    if method == "dr":  # take-up is not linear; that error cancels in the ratio, but not in a part
+        assert not jidid.check_orthogonality(result, of="first_stage").passed
 
 
 def world(n, *, panel=True, eligible_only=False):

@@ -117,13 +117,17 @@ def influence_gap(run: Run, cells: np.ndarray) -> float:
     return float(gap)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _perturbed(
-    program: Program, refit: bool, data: CellData, directions: Float[Array, "directions n"]
+    program: Program, refit: bool, of: str, data: CellData, directions: Float[Array, "directions n"]
 ) -> tuple[Array, Array]:
-    def slopes(scale: Array) -> Float[Array, "outputs nuisances directions"]:
+    def slopes(scale: Array) -> Float[Array, "nuisances directions"]:
         def moved(steps: Array) -> Array:
-            return _outputs(program, refit, data, scale, steps @ directions)
+            top, bottom, *_ = (
+                *_outputs(program, refit, data, scale, steps @ directions),
+                jnp.ones(()),
+            )
+            return {"estimate": top / bottom, "reduced_form": top, "first_stage": bottom}[of]
 
         return jax.jacfwd(moved)(jnp.zeros((len(program.nuisances), len(directions))))
 
@@ -132,9 +136,9 @@ def _perturbed(
 
 
 def perturbation_slopes(
-    run: Run, cell: int, directions: Any
-) -> tuple[Float[np.ndarray, "outputs nuisances directions"], ...]:
-    """The outputs' derivatives as each nuisance's index moves along functions of the covariates.
+    run: Run, cell: int, of: str, directions: Any
+) -> tuple[Float[np.ndarray, "nuisances directions"], ...]:
+    """A quantity's derivatives as each nuisance's index moves along functions of the covariates.
 
     `directions` maps covariates (n, k - 1) to moves (n, directions). Standard errors come second.
     """
@@ -143,7 +147,7 @@ def perturbation_slopes(
     moves = np.pad(moves.T, [(0, 0), (0, len(data.weight) - len(moves))])
     with float64():
         refit = not run.options.cross_fitted
-        slopes, influence = map(np.asarray, _perturbed(run.program, refit, data, moves))
+        slopes, influence = map(np.asarray, _perturbed(run.program, refit, of, data, moves))
     cluster = np.unique(rows.cluster, return_inverse=True)[1]
     flat = influence.reshape(slopes.size, -1)[:, : len(cluster)]
     errors = [np.linalg.norm(np.bincount(cluster, each)) for each in flat]

@@ -19,7 +19,7 @@ Directions = Callable[[Float[np.ndarray, "n k"]], Float[np.ndarray, "n direction
 
 @dataclass(frozen=True, eq=False)
 class Orthogonality:
-    """A row for each cell, part, nuisance and direction, `flagged` if it is clearly not zero."""
+    """A row for each cell, nuisance and direction, `flagged` if it is clearly not zero."""
 
     _frame: pd.DataFrame
 
@@ -44,7 +44,11 @@ def _constant_and_covariates(x: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "
 
 
 def check_orthogonality(
-    fit: CellResult, *, directions: Directions | None = None, alpha: float = 0.01
+    fit: CellResult,
+    *,
+    of: str = "estimate",
+    directions: Directions | None = None,
+    alpha: float = 0.01,
 ) -> Orthogonality:
     """Differentiate each cell as each nuisance's linear index moves along functions of X.
 
@@ -54,6 +58,7 @@ def check_orthogonality(
 
     Args:
         fit: a result of `estimate`, with any method.
+        of: the "estimate", or its "reduced_form" or "first_stage".
         directions: maps the covariates (n, k) to moves (n, directions). By default a constant and
             each standardised covariate.
         alpha: the chance of flagging an orthogonal estimand.
@@ -70,27 +75,20 @@ def check_orthogonality(
             )
         return found.reshape(len(x), -1)
 
-    lines = []
+    lines, live = [], np.flatnonzero(~np.isnan(fit._estimates(of).value))
     with fit._record.rows("check_orthogonality()", own_cells=True) as (run, link):
-        live = np.flatnonzero(~fit._record.cells.failed)
         if not run.program.nuisances or not len(live):
-            raise InputError("This fit has no fitted nuisance, so there is nothing to check.")
+            raise InputError("This fit has no nuisance or no estimate, so nothing to check.")
         names = None if directions else ("constant", *run.study.design.columns)
         for row in live:
-            slopes, errors = perturbation_slopes(run, int(np.asarray(link.cells)[row]), moves)
+            slopes, errors = perturbation_slopes(run, int(np.asarray(link.cells)[row]), of, moves)
             # A derivative that cancels exactly is rounding error, and so is its standard error.
-            size = np.abs(slopes).max((1, 2), keepdims=True) + errors.max((1, 2), keepdims=True)
+            size = np.abs(slopes).max() + errors.max()
             slopes = np.where(np.abs(slopes) < 1e-7 * size + 1e-13, 0.0, slopes)
-            for at in np.ndindex(slopes.shape):
-                part, nuisance = (
-                    ("reduced_form", "first_stage")[at[0]],
-                    run.program.nuisances[at[1]],
-                )
-                direction = names[at[2]] if names else at[2]
-                lines.append((row, part, str(nuisance), direction, slopes[at], errors[at]))
-    table = pd.DataFrame(
-        lines, columns=["row", "part", "nuisance", "direction", "derivative", "se"]
-    )
+            for j, at in np.ndindex(slopes.shape):
+                nuisance, direction = str(run.program.nuisances[j]), names[at] if names else at
+                lines.append((row, nuisance, direction, slopes[j, at], errors[j, at]))
+    table = pd.DataFrame(lines, columns=["row", "nuisance", "direction", "derivative", "se"])
     p_value = two_sided_p(table["derivative"].to_numpy(), table["se"].to_numpy())
     table["p_value"] = np.nan_to_num(p_value, nan=1.0)
     table["flagged"] = table["p_value"] < alpha / len(table)
