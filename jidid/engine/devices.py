@@ -65,7 +65,7 @@ class Hardware:
     @property
     def call_floats(self) -> int:
         """The size of one kernel call's results."""
-        return 2**19 if self.on_cpu else 2**24
+        return 2**20 if self.on_cpu else 2**24
 
     def geometry(self, groups: int, columns: int) -> Geometry:
         # A CPU's tile stays in its cache, and a GPU's must fill the device. Each group pads one.
