@@ -44,7 +44,7 @@ def with_error(values: pd.Series, digits: int = 3) -> str:
 
 
 def number(value: float, digits: int = 3) -> str:
-    return f"{value:z.{digits}f}" if abs(value) < 100 else f"{value:,.0f}"
+    return f"{value:z.{digits}f}" if abs(value) < 100 else f"{float(f'{value:.2g}'):,.0f}"
 
 
 def covers(rows: pd.DataFrame, truth: Any, kind: str = "ci") -> pd.Series:
