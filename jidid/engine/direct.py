@@ -123,10 +123,8 @@ def _perturbed(
 ) -> tuple[Array, Array]:
     def slopes(scale: Array) -> Float[Array, "nuisances directions"]:
         def moved(steps: Array) -> Array:
-            top, bottom, *_ = (
-                *_outputs(program, refit, data, scale, steps @ directions),
-                jnp.ones(()),
-            )
+            outputs = _outputs(program, refit, data, scale, steps @ directions)
+            top, bottom = outputs[0], outputs[1] if program.outputs == 2 else jnp.ones(())
             return {"estimate": top / bottom, "reduced_form": top, "first_stage": bottom}[of]
 
         return jax.jacfwd(moved)(jnp.zeros((len(program.nuisances), len(directions))))

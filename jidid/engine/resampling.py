@@ -107,7 +107,6 @@ def refitted_states(run: Run, draws: int, seed: int) -> Float[np.ndarray, "state
         for solution, runner in zip(
             run.solutions, runners[start // chunk % len(runners)], strict=True
         ):
-            runner = replace(runner, threads=1 if threads > 1 else runner.threads)
             runner = runner.reweighted(_by_row(runner, weights), chunk)
             found.append(run.state(runner, refit(solution, runner, run.program, run.failures)))
         return np.mean(found, axis=0)
