@@ -110,26 +110,32 @@ class Reader:
                     )
         return labelled
 
+    @property
+    def _exposure_key(self) -> Any:
+        """The column at which the instrument is assigned."""
+        return self.options.unit if self.exposure is None else self.options.instrument_by
+
+    def _cohort_ticks(self, column: pd.Series) -> np.ndarray:
+        """A missing cohort is never exposed."""
+        ticks = self.clock.ticks(column)
+        return np.where(np.isnan(ticks), np.inf, ticks) if ticks.dtype.kind == "f" else ticks
+
     def _known_cohorts(self, table: Table, exposure: Exposure | None, rows: np.ndarray) -> Ticks:
         if exposure is None:
-            ticks = self.clock.ticks(table[self.options.cohort].iloc[rows]).astype(float)
-            return np.where(np.isnan(ticks), np.inf, ticks)
-        key = table[self.options.unit if self.exposure is None else self.options.instrument_by]
-        return exposure.first_on[exposure.keys.isin(Labels.of(key.iloc[rows].dropna()).levels)]
+            return self._cohort_ticks(table[self.options.cohort].iloc[rows]).astype(float)
+        keys = Labels.of(table[self._exposure_key].iloc[rows].dropna()).levels
+        return exposure.first_on[exposure.keys.isin(keys)]
 
     def _cohorts(self, exposure: Exposure | None, table: Table, layout: layouts.Layout) -> Labels:
-        options = self.options
         if exposure is None:
-            column = table[options.cohort]
-            ticks = self.clock.ticks(column)
-            if ticks.dtype.kind == "f":
-                ticks = np.where(np.isnan(ticks), np.inf, ticks)
+            column = table[self.options.cohort]
+            ticks = self._cohort_ticks(column)
         else:
-            key = options.unit if self.exposure is None else options.instrument_by
             if self.exposure is None:
-                exposure.check(self.clock, options.instrument, key)
+                exposure.check(self.clock, self.options.instrument, self._exposure_key)
                 self.gaps.append(exposure.gaps())
-            column, ticks = table[key], exposure.cohorts(table[key])
+            column = table[self._exposure_key]
+            ticks = exposure.cohorts(column)
         self._check_constant("cohort", column, ticks, table, layout)
         labels = Labels.of(layout.first(ticks))
         return Labels(labels.codes, labels.levels.astype(float))
