@@ -161,7 +161,7 @@ def test_the_command_line_gives_full_precision(panel, command):
     done = command("--format=csv", "--cluster=cohort", "--horizon=-2,1", "--placebo")
     expected = fit(panel, cluster="cohort", horizon=(-2, 1), placebo=True).to_frame()
     found = pd.read_csv(io.StringIO(done.stdout))
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-14, check_dtype=False)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-14, atol=1e-15, check_dtype=False)
     assert "Note: The study has only 4 clusters" in done.stderr
     document = json.loads(command("--format=json", "--aggregate=cohort").stdout)
     assert document["overall"]["se"] == pytest.approx(
