@@ -32,6 +32,7 @@ def estimate(
     treatment_model: Any = "linear",
     propensity_model: Any = "logit",
     variance: str = "full",
+    inference: str = "auto",
     placebo: bool = False,
     base_period: str = "universal",
     anticipation: int = 0,
@@ -71,6 +72,8 @@ def estimate(
         treatment_model: the same choices.
         propensity_model: "logit", "tilting" or, with cross-fitting, a classifier.
         variance: "full" includes the effect of fitting the GLMs; "eif" holds them fixed.
+        inference: "small" corrects for few clusters, and "asymptotic" does not. "auto" corrects
+            unless every cohort and control group has 200 effective clusters.
         placebo: add the cells before exposure.
         base_period: placebo cells start from the "universal" base, or from the previous period
             ("varying").

@@ -81,6 +81,7 @@ def estimate(
     treatment_model: Annotated[str, _flag("linear, logit, ridge or mlp.")] = "linear",
     propensity_model: Annotated[str, _flag("logit, tilting, ridge or mlp.")] = "logit",
     variance: Annotated[str, _flag("full or eif.")] = "full",
+    inference: Annotated[str, _flag("auto, small or asymptotic.")] = "auto",
     placebo: Annotated[bool, _flag("Add the cells before exposure.", "--placebo")] = False,
     base_period: Annotated[str, _flag("universal or varying.")] = "universal",
     anticipation: Annotated[int, _flag("Periods before exposure that it may affect.")] = 0,
@@ -226,9 +227,10 @@ class _Output:
             return tables.as_csv(frame)
         if self.format != "json":
             return _SETTERS[self.format](result._sheet(frame=frame)._replace(notes=()))
-        document = {"options": result.options, "rows": list(map(_plain, frame.to_dict("records")))}
+        document = {"options": result.options, "inference": result.inference}
+        document["rows"] = list(map(_plain, frame.to_dict("records")))
         if hasattr(result, "overall"):
-            document["overall"] = _plain(result.overall._asdict())
+            document["overall"] = _plain(result.overall._asdict() | {"df": result.overall.df})
         return json.dumps(document | {"notes": result.notes}, indent=1, default=tables.label)
 
 

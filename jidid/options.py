@@ -42,6 +42,7 @@ class Options:
     treatment_model: Any = "linear"
     propensity_model: Any = "logit"
     variance: str = "full"
+    inference: str = "auto"
     placebo: bool = False
     base_period: str = "universal"
     anticipation: int = 0
@@ -129,6 +130,7 @@ class Options:
             check_choice("method", self.method, PRESETS)
         check_choice("control", self.control, ("never", "notyet"))
         check_choice("variance", self.variance, ("full", "eif"))
+        check_choice("inference", self.inference, ("auto", "small", "asymptotic"))
         check_choice("base_period", self.base_period, ("universal", "varying"))
         check_choice("unbalanced", self.unbalanced, ("pairs", "complete", "pooled"))
         check_flag("placebo", self.placebo)

@@ -1,6 +1,7 @@
 """Shared calls. Most tests keep to one table shape, so that they share compiled kernels."""
 
 import numpy as np
+import pandas as pd
 
 import jidid
 
@@ -21,3 +22,20 @@ def assert_same(actual, expected, tolerance=1e-9):
 
 def noted(result, text):
     return any(text in note for note in result.notes)
+
+
+def states(cohorts, periods=4, people=1, seed=0, drift=0.0):
+    """A policy that varies between states, so many to each cohort. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    cohort, time = np.repeat(list(cohorts), list(cohorts.values())), np.arange(1, periods + 1)
+    state = np.arange(len(cohort)).repeat(people)[:, None]
+    shocks = 0.05 * rng.standard_normal((2, len(cohort), periods)).cumsum(2)[:, state[:, 0]]
+    shocks += 0.03 * rng.standard_normal(shocks.shape)
+    exposed = cohort[state] > 0
+    treatment = exposed * (time >= cohort[state]) + shocks[0]
+    columns = {"unit": np.arange(len(state))[:, None], "state": state, "time": time}
+    columns |= {"cohort": cohort[state], "x": rng.standard_normal(state.shape)}
+    columns |= {"treatment": treatment, "outcome": treatment + shocks[1] + drift * exposed * time}
+    return pd.DataFrame(
+        {n: np.broadcast_to(v, treatment.shape).ravel() for n, v in columns.items()}
+    )

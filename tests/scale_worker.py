@@ -6,16 +6,23 @@ import warnings
 
 import jax
 import numpy as np
-from common import fit
+from common import fit, states
 
 import jidid
 
 warnings.simplefilter("ignore")
 DATA = jidid.simulate.staggered(9_000, periods=3)
+STATES = states({2: 1, 3: 3, 0: 6}, periods=3, people=50)
+
+
+def few_clusters(data, **options):
+    result = fit(data, covariates=["x"], cluster="state", **options)
+    left_out = result.leave_one_out().to_frame().sort_values("cluster")
+    return numbers(result, result.aggregate()) + [[each] * 3 for each in left_out["estimate"]]
 
 
 def numbers(*results):
-    return np.concatenate([each.to_frame()[["estimate", "se"]] for each in results]).tolist()
+    return np.concatenate([each.to_frame()[["estimate", "se", "df"]] for each in results]).tolist()
 
 
 def devices():
@@ -23,8 +30,8 @@ def devices():
     slabs = four._record.link.microdata._run.solutions[0].runner.slabs
     found = {"devices used": len({slab.values.device for slab in slabs})}
     return found | {
-        "one": numbers(one, one.bootstrap(32)),
-        "four": numbers(four, four.bootstrap(32)),
+        "one": numbers(one, one.bootstrap(32)) + few_clusters(STATES),
+        "four": numbers(four, four.bootstrap(32)) + few_clusters(STATES, devices=4),
     }
 
 
@@ -57,9 +64,10 @@ def hosts(port, rank):
             found[name] = str(error)
     result = fit(own, **options)
     found["together"] = numbers(result, result.aggregate())
+    found["together"] += few_clusters(STATES[STATES["state"] % 2 == rank])
     jax.distributed.shutdown()
     result = fit(data, **options)
-    return found | {"alone": numbers(result, result.aggregate())}
+    return found | {"alone": numbers(result, result.aggregate()) + few_clusters(STATES)}
 
 
 if __name__ == "__main__":

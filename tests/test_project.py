@@ -22,6 +22,7 @@ LAYERS = [
     {"options"},
     {"data"},
     {"engine", "inference"},
+    {"clusters"},
     {"results"},
     {"api", "simulate"},
     {"__init__"},

@@ -30,7 +30,7 @@ class Study:
     design: Design
     splits: list[Tiles]  # one tiling for each split into folds
     ids: pd.Index  # of this process's units, dropped ones too, in the order of `Members.unit`
-    clusters: int  # this process's cluster positions lie below this
+    clusters: pd.Index  # of this process, in the order of `Members.cluster`
     sample: pd.DataFrame
     notes: tuple[str, ...]
 
@@ -84,9 +84,9 @@ def prepare(
     notes = [*source.notes, *dict.fromkeys(reader.notes)]
     notes += sample_notes(sample, options.panel) + uncertain_cohorts(gaps, design.periods, key)
     splits = [_assemble(slabs, placer.shape, team) for slabs in written]
-    count = len(cluster_levels) if clusters else len(units)
     units = units.rename(options.unit if options.panel else "row")
-    return Study(design, splits, units, count, sample, (*notes, *design.notes))
+    named = cluster_levels if clusters else units
+    return Study(design, splits, units, named, sample, (*notes, *design.notes))
 
 
 def _reader(source: Source, options: Options, covariates: Covariates, team: Team) -> Reader:

@@ -66,6 +66,11 @@ class Tiles:
     groups: Groups  # in any process
     balanced: bool  # in every process
 
+    @property
+    def threads(self) -> int | None:
+        """For NumPy's work on the tiles."""
+        return threads_for(int(self.size.sum()))
+
 
 class Written(NamedTuple):
     """One slab, and for each of its tiles the group's key, the size and the range of clusters."""

@@ -28,6 +28,10 @@ class Moments:
     gram: Float[np.ndarray, "samples draws k k"]  # E[X X']
     cross: Float[np.ndarray, "samples draws k"]  # E[X y]
 
+    def of_draw(self, draw: int) -> Moments:
+        parts = self.weight, self.count, self.gram, self.cross
+        return Moments(*(part[:, draw : draw + 1] for part in parts))
+
     def whiten(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bases of what each of these samples spans, and of what it does not."""
         largest = np.einsum("sdkk->sdk", self.gram).max((0, 1))

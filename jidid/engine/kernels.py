@@ -1,6 +1,7 @@
 """What each pass computes for one tile and one lane."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from jidid.nuisance.families import Family, Logit, odds
 Shapes = tuple[tuple[int, ...], ...]
 
 EXTREME_PROPENSITY = 0.99
+# Where a formula ignores the rise, this leaves the rows a reach in proportion to their weights.
+NO_REACH = 1e-200
 
 
 @jax.custom_batching.custom_vmap
@@ -185,12 +188,15 @@ class Totals:
 class Influence:
     """Each row's effect on each output: its terms and its scores, times their loadings.
 
-    Its parameters are the outputs' influence on the totals, and a matrix of coefficients: the
-    nuisances' own, then the outputs' influence on the scores, in the order of `scored`.
+    Its parameters are the outputs' influence on the totals; a matrix of coefficients: the
+    nuisances' own, then the outputs' influence on the scores, in the order of `scored`; and a low
+    and a high value of each variable. With `reach`, a last result says how far the first output
+    moves as the row's variables rise from low to high: the row's weight in a linear estimator.
     """
 
     program: Program
     fits_count: bool
+    reach: bool = False
 
     @property
     def scored(self) -> list[tuple[int, int]]:
@@ -199,16 +205,27 @@ class Influence:
         return [(output, j) for j in nuisances for output in self.program.outputs_of(j)]
 
     def shapes(self, k: int, rows: int) -> Shapes:
-        return ((rows,),) * self.program.outputs
+        return ((rows,),) * (self.program.outputs + self.reach)
 
     def __call__(self, rows: Rows, roles: Roles, params: Any, /) -> tuple[Array, ...]:
-        program, (on_totals, coefficients) = self.program, params
+        on_totals, coefficients, ends = params
         linear = coefficients @ rows.design
+        effects = jax.jit(partial(self._effects, roles, on_totals))  # traced once
+        results = effects(rows, linear)
+        if self.reach:
+            low, high = (tuple(jnp.full_like(rows.weight, v) for v in end) for end in ends)
+            top, bottom = (effects(rows._replace(now=n, base=low), linear)[0] for n in (high, low))
+            moved = jnp.abs(top - bottom) > 0
+            results.append(jnp.where(moved, top - bottom, NO_REACH))
+        return tuple(_weighted(rows, result) for result in results)
+
+    def _effects(self, roles: Roles, on_totals: Array, rows: Rows, linear: Array) -> list[Any]:
+        program = self.program
         indices = _indices(program, rows, linear)
         terms = program.terms(rows.now, rows.base, indices)
         terms = [jnp.where(roles.among[at], term, 0.0) for at, term in enumerate(terms)]
         effects = [
-            sum(on_totals[output, at] * terms[at] for at in used)
+            sum((on_totals[output, at] * terms[at] for at in used), jnp.zeros_like(rows.weight))
             for output, used in enumerate(program.output_terms)
         ]
         for at, (output, j) in enumerate(self.scored, len(indices)):
@@ -219,7 +236,7 @@ class Influence:
                 parent = program.nuisances.index(nuisance.weighted_by)
                 score *= odds(indices[parent], program.setting.trim)
             effects[output] += jnp.where(roles.in_fit[j], score, 0.0) * linear[at]
-        return tuple(_weighted(rows, effect) for effect in effects)
+        return effects
 
 
 def response(program: Program, nuisance: Nuisance, now: Any, base: Any, label: Any) -> PerRow:

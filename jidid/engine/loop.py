@@ -104,7 +104,10 @@ def _run_task(kernel: Kernel, slab: Slab, task: Tasks) -> Any:
             return [result[None] for result in kernel(rows, flags, only)]
 
         def draw(multiplier: Array, params: Any) -> Any:
-            return list(kernel(rows._replace(weight=rows.weight * multiplier), flags, params))
+            # A cluster that is left out may overflow, like a unit that lacks a period.
+            seen = (multiplier > 0) & (True if rows.seen is None else rows.seen)
+            drawn = rows._replace(weight=rows.weight * multiplier, seen=seen)
+            return list(kernel(drawn, flags, params))
 
         return jax.vmap(draw)(_at(slab.multiplier, task.tile), params)
 

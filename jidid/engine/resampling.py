@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -72,13 +73,29 @@ def multiplier_draws(
     return run.team.sum(total.reshape(-1, len(gradient))[:draws].T)
 
 
-def refitted_states(run: Run, draws: int, seed: int) -> Float[np.ndarray, "state draws"]:
-    """The state under exponential weights by cluster, every GLM fitted anew. NaN: it failed."""
+def bootstrap_states(run: Run, draws: int, seed: int) -> Float[np.ndarray, "state draws"]:
+    """The state under exponential weights by cluster."""
     if run.solutions[0].predictions is not None:
         raise InputError(
             "The bootstrap refits GLMs, and this fit has a learner. Use its own standard errors, "
             "or bands(multipliers='mammen')."
         )
+
+    def weights(draw: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, run.team.rank, draw])
+        return rng.standard_exponential(len(run.study.clusters))
+
+    return refitted_states(run, weights, draws, run.failures, "Bootstrap")
+
+
+def refitted_states(
+    run: Run,
+    weights_of: Callable[[int], Float[np.ndarray, " clusters"]],
+    draws: int,
+    skipped: dict[int, str],
+    description: str,
+) -> Float[np.ndarray, "state draws"]:
+    """The state under each draw's weights by cluster, every GLM fitted anew. NaN: it failed."""
     first = run.solutions[0].runner
     rows = max(run.team.gather(int(first.tiles.size.sum())))
     chunk = REFIT_CHUNK if rows <= 2**21 else 1  # a chunk's weights are held for every row
@@ -101,18 +118,18 @@ def refitted_states(run: Run, draws: int, seed: int) -> Float[np.ndarray, "state
     threads = max(threads, len(runners) if run.team.size == 1 else 1)
 
     def states(start: int) -> np.ndarray:
-        generators = (np.random.default_rng([seed, run.team.rank, start + d]) for d in range(chunk))
-        weights = np.stack([rng.standard_exponential(run.study.clusters) for rng in generators])
+        weights = np.stack([weights_of(draw) for draw in range(start, start + chunk)])
         found = []
         for solution, runner in zip(
             run.solutions, runners[start // chunk % len(runners)], strict=True
         ):
             runner = runner.reweighted(_by_row(runner, weights), chunk)
-            found.append(run.state(runner, refit(solution, runner, run.program, run.failures)))
+            values = refit(solution, runner, run.program, run.study.design, skipped)
+            found.append(run.state(runner, values, skipped))
         return np.mean(found, axis=0)
 
     starts = range(0, draws, chunk)
-    chunks = progress(in_threads(states, starts, threads), "Bootstrap", len(starts))
+    chunks = progress(in_threads(states, starts, threads), description, len(starts))
     return np.concatenate(list(chunks), axis=1)[:, :draws]
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from jidid.data.sources import Supply
 from jidid.data.study import Study, prepare
 from jidid.data.tiles import Tiles
+from jidid.engine.arms import MANY_CLUSTERS, Arms, count_arms
 from jidid.engine.binding import bind, check_responses
 from jidid.engine.devices import Hardware
 from jidid.engine.plan import stratum_code
@@ -34,6 +35,8 @@ class Run:
     solutions: list[Solution]
     team: Team
     notes: tuple[str, ...]
+    arms: Arms | None  # None if the call asked for asymptotic inference
+    small: bool  # whether inference allows for few clusters
 
     @cached_property
     def failures(self) -> dict[int, str]:
@@ -59,7 +62,10 @@ class Run:
         return np.where(counts, position, -1)
 
     def state(
-        self, runner: Runner, values: Float[np.ndarray, "cells draws outputs"]
+        self,
+        runner: Runner,
+        values: Float[np.ndarray, "cells draws outputs"],
+        skipped: dict[int, str],
     ) -> Float[np.ndarray, "state draws"]:
         tiles = runner.tiles
         sizes, position = np.zeros((self.size + 1, runner.draws)), self.share_positions(tiles)
@@ -76,7 +82,7 @@ class Run:
         # Without a denominator, the first stage is 1 after exposure and 0 before.
         post = self.study.design.cells.post[:, None]
         state[self.cells : 2 * self.cells] = values[..., 1] if values.shape[-1] == 2 else post
-        failed = np.array(list(self.failures), int)
+        failed = np.array(list(skipped), int)
         state[failed] = state[self.cells + failed] = 0.0
         return state
 
@@ -91,5 +97,10 @@ def execute(
     runners = (
         Runner.start(tiles, hardware, team, resident=folder is None) for tiles in study.splits
     )
-    solutions = [solve(runner, program, study.design, options) for runner in runners]
-    return Run(options, study, program, solutions, team, (*study.notes, *notes))
+    arms, small = None, options.inference == "small"
+    if options.inference != "asymptotic":
+        clustered = options.cluster_column is not None
+        arms = count_arms(study.design, study.splits[0], team, clustered=clustered)
+        small |= bool(arms.fewest(study.design).min() < MANY_CLUSTERS)
+    solutions = [solve(runner, program, study.design, options, small=small) for runner in runners]
+    return Run(options, study, program, solutions, team, (*study.notes, *notes), arms, small)

@@ -42,17 +42,21 @@ class Solution:
     on_totals: Float[np.ndarray, "cells outputs terms"]
     on_scores: Float[np.ndarray, "cells outputs nuisances k"]
     overlap: Float[np.ndarray, "cells propensities 3"]
+    ends: Float[np.ndarray, "cells 2 variables"]  # a low and a high value of each
 
     def influence_lanes(self, kernel: Influence, skipped: dict[int, str]) -> Lanes:
         lanes = _cell_lanes(self.plan, self.fitted.coefficients, self.predictions, skipped)
-        return _with_loadings(lanes, kernel, self.on_totals, self.on_scores)
+        return _with_loadings(lanes, kernel, self.on_totals, self.on_scores, self.ends)
 
 
-def solve(runner: Runner, program: Program, design: Design, options: Options) -> Solution:
+def solve(
+    runner: Runner, program: Program, design: Design, options: Options, *, small: bool
+) -> Solution:
     cells, k = len(design.cells), 1 + len(design.columns)
     plan = make_plan(design, runner.tiles, program)
     kernel = Totals(program, options.fits_count)
-    compiling = _compile_ahead(runner, plan, kernel, cells, k)
+    ends = _ends(design, program)
+    compiling = _compile_ahead(runner, plan, kernel, ends, k, small)
     moments = take_census(runner, plan, k)
     failures = unidentified(moments, plan, program, design)
 
@@ -74,15 +78,24 @@ def solve(runner: Runner, program: Program, design: Design, options: Options) ->
     values = np.where(finite[:, None], outputs.value, 0.0)
     on_totals = np.where(finite[:, None, None], outputs.influence, 0.0)
     on_scores = _on_scores(program, plan, fitted, on_totals, np.nan_to_num(derivatives))
-    return Solution(
-        runner, plan, moments, fitted, predictions, failures, values, on_totals, on_scores, overlap
-    )
+    solved = failures, values, on_totals, on_scores, overlap, ends
+    return Solution(runner, plan, moments, fitted, predictions, *solved)
+
+
+def _ends(design: Design, program: Program) -> Float[np.ndarray, "cells 2 variables"]:
+    """Each variable's range. Beside regressions, one that has none stays at its far end."""
+    extents = [[design.extents[slot[v]][:2] for v in program.variables] for slot in design.slots]
+    low, high = np.moveaxis(np.array(extents, float), -1, 0)
+    modelled = {nuisance.variable for nuisance in program.nuisances} - {None}
+    still = np.array([bool(modelled) and name not in modelled for name in program.variables])
+    far = np.where(np.abs(low) > np.abs(high), low, high)
+    return np.where(still, far, [low, high]).swapaxes(0, 1)[design.cells.component]
 
 
 def refit(
-    solution: Solution, runner: Runner, program: Program, skipped: dict[int, str]
+    solution: Solution, runner: Runner, program: Program, design: Design, skipped: dict[int, str]
 ) -> Float[np.ndarray, "cells draws outputs"]:
-    """The cells' values under a runner's bootstrap weights; NaN where a fit fails."""
+    """The cells' values under a runner's weights; NaN where a cell fails."""
     plan, cells, k = solution.plan, len(solution.values), solution.moments.gram.shape[-1]
     moments, kernel = take_census(runner, plan, k), Totals(program, derivatives=False)
     needed, trim = _needed_fits(plan, skipped), program.setting.trim
@@ -90,18 +103,25 @@ def refit(
     lanes = _totals_lanes(_cell_lanes(plan, fitted.coefficients, None, skipped), kernel)
     totals = kernel.unpack(runner.sums(kernel, lanes, cells, k))[0]
     values = _combine(program, totals.reshape(-1, totals.shape[-1])).value
-    failed = (~fitted.converged | fitted.separated).any(0)
-    return np.where(failed[:, None], np.nan, values.reshape(cells, runner.draws, -1))
+    failed = np.zeros((cells, runner.draws), bool)
+    np.logical_or.at(failed, plan.cell, (~fitted.converged | fitted.separated)[plan.fit].any(1))
+    # Only a draw that leaves rows out can lose a group or a covariate's variation.
+    retried = bool(solution.failures.keys() - skipped.keys())
+    for draw in np.flatnonzero((moments.count < solution.moments.count).any(0) | retried).tolist():
+        failed[list(unidentified(moments.of_draw(draw), plan, program, design)), draw] = True
+    return np.where(failed[..., None], np.nan, values.reshape(cells, runner.draws, -1))
 
 
-def _compile_ahead(runner: Runner, plan: Plan, totals: Totals, cells: int, k: int) -> list[Future]:
+def _compile_ahead(
+    runner: Runner, plan: Plan, totals: Totals, ends: np.ndarray, k: int, small: bool
+) -> list[Future]:
     """Compile the later passes while the GLMs are fitted: a small study waits for little else."""
     program, shapes = totals.program, [slab.design.shape for slab in runner.slabs[:1]]
-    key = totals, runner.hardware, *shapes
+    key, cells = (totals, small, runner.hardware, *shapes), len(ends)
     if key in _COMPILED or not all(isinstance(n.model, Family) for n in program.nuisances):
         return []
     _COMPILED.add(key)
-    influence = Influence(program, totals.derivatives)
+    influence = Influence(program, totals.derivatives, small)
     lanes = _cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
     on_totals = np.zeros((cells, program.outputs, len(program.groups)))
     on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))
@@ -109,7 +129,7 @@ def _compile_ahead(runner: Runner, plan: Plan, totals: Totals, cells: int, k: in
     jobs: list[Future] = [
         pool.submit(runner.compile, totals, _totals_lanes(lanes, totals)),
         pool.submit(
-            runner.compile, influence, _with_loadings(lanes, influence, on_totals, on_scores)
+            runner.compile, influence, _with_loadings(lanes, influence, on_totals, on_scores, ends)
         ),
         pool.submit(_combine, program, on_totals[:1, 0]),
     ]
@@ -122,11 +142,13 @@ def _totals_lanes(lanes: Lanes, kernel: Totals) -> Lanes:
 
 
 def _with_loadings(
-    lanes: Lanes, kernel: Influence, on_totals: np.ndarray, on_scores: np.ndarray
+    lanes: Lanes, kernel: Influence, on_totals: np.ndarray, on_scores: np.ndarray, ends: np.ndarray
 ) -> Lanes:
     output, j = np.array(kernel.scored, int).reshape(-1, 2).T
     coefficients = np.concatenate([lanes.params, on_scores[:, output, j][lanes.item, None]], axis=2)
-    return lanes._replace(params=(on_totals[lanes.item, None], coefficients))
+    return lanes._replace(
+        params=(on_totals[lanes.item, None], coefficients, ends[lanes.item, None])
+    )
 
 
 def _needed_fits(plan: Plan, failures: dict[int, str]) -> Bool[np.ndarray, " fits"]:

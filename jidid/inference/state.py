@@ -12,19 +12,39 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jidid.inference.working import WorkingModel
 from jidid.influence.block import basis
 
 # Takes the state as a block, or as an array with draws along its second axis.
 Function = Callable[[Any], Any]
+
+# Below this many clusters, inference that does not allow for them is clearly too confident.
+FEW_CLUSTERS = 30
 
 
 def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def two_sided_p(value: np.ndarray, se: np.ndarray) -> np.ndarray:
+def t_quantile(normal: float, df: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """Student's quantile with the same tail as a normal one."""
+    if not np.isfinite(df).any():
+        return np.full(len(df), normal)
+    from scipy.special import stdtrit
+
+    finite = np.isfinite(df)
+    return np.where(finite, -stdtrit(np.where(finite, df, 1.0), NormalDist().cdf(-normal)), normal)
+
+
+def two_sided_p(value: np.ndarray, se: np.ndarray, df: np.ndarray | float = np.inf) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in value / se])
+        statistic = np.abs(value / se)
+    normal = np.array([math.erfc(z / math.sqrt(2)) for z in statistic])
+    if not np.isfinite(df).any():
+        return normal
+    from scipy.special import stdtr
+
+    return np.where(np.isfinite(df), 2 * stdtr(df, -statistic), normal)
 
 
 @dataclass(frozen=True)
@@ -32,6 +52,19 @@ class State:
     value: Float[np.ndarray, " entries"]
     covariance: Float[np.ndarray, "entries entries"]
     draws: Float[np.ndarray, "entries draws"] | None = None  # from the refitting bootstrap
+    working: WorkingModel | None = None  # under small-sample inference
+    # The effective clusters of the smaller side behind each entry, if they were counted.
+    effective: Float[np.ndarray, " entries"] | None = None
+
+    @property
+    def fewest(self) -> float:
+        return np.inf if self.effective is None else float(self.effective.min())
+
+    @property
+    def inference(self) -> str:
+        if self.draws is not None:
+            return "bootstrap"
+        return "asymptotic" if self.working is None else "small"
 
     @property
     def draw_count(self) -> int | None:
@@ -39,7 +72,10 @@ class State:
 
     def take(self, entries: Int[np.ndarray, " some"]) -> State:
         draws = None if self.draws is None else self.draws[entries]
-        return State(self.value[entries], self.covariance[np.ix_(entries, entries)], draws)
+        covariance = self.covariance[np.ix_(entries, entries)]
+        working = self.working and self.working.take(entries)
+        effective = None if self.effective is None else self.effective[entries]
+        return State(self.value[entries], covariance, draws, working, effective)
 
     def infer(self, function: Function) -> Estimates:
         block = function(basis(self.value))
@@ -49,7 +85,10 @@ class State:
 
     def transformed(self, function: Function) -> State:
         found = self.infer(function)
-        return State(found.value, found.gradient @ self.covariance @ found.gradient.T, found.draws)
+        covariance = found.gradient @ self.covariance @ found.gradient.T
+        working = self.working and self.working.transformed(found.gradient)
+        effective = None if self.effective is None else np.full(len(found.value), self.fewest)
+        return State(found.value, covariance, found.draws, working, effective)
 
 
 @dataclass(frozen=True)
@@ -71,7 +110,16 @@ class Estimates:
             used = np.flatnonzero(gradient.any(0))
             gradient, covariance = gradient[:, used], self.state.covariance[np.ix_(used, used)]
             variance[start : start + 128] = (gradient @ covariance * gradient).sum(1)
-        return np.where(np.isnan(self.value), np.nan, np.sqrt(np.maximum(variance, 0)))
+        unknown = np.isnan(self.value)
+        if self.state.working is not None:
+            unknown |= self.state.working.is_blind(self.gradient)
+        return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
+
+    @cached_property
+    def df(self) -> Float[np.ndarray, " rows"]:
+        """Of each row's t distribution. Infinite: the normal."""
+        working = self.state.working
+        return np.where(np.isnan(self.se), np.nan, working.df(self.gradient) if working else np.inf)
 
     @cached_property
     def se(self) -> Float[np.ndarray, " rows"]:
@@ -107,13 +155,13 @@ class Estimates:
         return Estimates(self.state, spread(self.value, np.nan), spread(self.gradient, 0.0), draws)
 
     def columns(self, level: float) -> dict[str, Float[np.ndarray, " rows"]]:
-        margin = critical_value(level) * self.se
+        margin = t_quantile(critical_value(level), self.df) * self.se
         return {
             "estimate": self.value,
             "se": self.se,
             "ci_low": self.value - margin,
             "ci_high": self.value + margin,
-            "p_value": two_sided_p(self.value, self.se),
+            "p_value": two_sided_p(self.value, self.se, self.df),
         }
 
 

@@ -1,14 +1,16 @@
-"""Wald tests, and Anderson-Rubin sets for a ratio."""
+"""Joint tests, and Anderson-Rubin sets for a ratio."""
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jidid.errors import InputError, check_choice, warn
+from jidid.inference.bands import DEFAULT_DRAWS, gaussian_maxima
 from jidid.inference.cells import matching_row
-from jidid.inference.state import Estimates, critical_value
+from jidid.inference.state import Estimates, State, critical_value, t_quantile, two_sided_p
 
 _RANK_TOLERANCE = 1e-10
 
@@ -19,6 +21,20 @@ class Test(NamedTuple):
     statistic: float
     df: int
     p_value: float
+
+    @property
+    def name(self) -> str:
+        return "Wald"
+
+
+class LargestT(Test):
+    """A sup-t test. `statistic` is the most significant of `df` restrictions' squared t."""
+
+    __slots__ = ()
+
+    @property
+    def name(self) -> str:
+        return "sup-t"
 
 
 def wald(
@@ -56,9 +72,39 @@ def wald(
     return Test(statistic, df, float(fdtrc(df, draws - df, ratio)))
 
 
+def goes_small(state: State, restrictions: int) -> bool:
+    """A Wald test needs many clusters to each restriction, to estimate their covariance."""
+    return state.working is not None or (state.draws is None and restrictions > state.fewest / 10)
+
+
+def largest_t(rows: Estimates, restrictions: int) -> Test:
+    """Test that the rows are zero, by the widest simultaneous band that excludes it."""
+    if np.isnan(rows.se).any():
+        warn(["This test has no p-value, as some of its rows have no standard error."])
+        return LargestT(np.nan, restrictions, np.nan)
+    rows = rows[rows.se > 0]
+    if not len(rows.value):
+        return LargestT(np.nan, 0, np.nan)
+    df = rows.df if rows.state.working else np.full(len(rows.value), rows.state.fewest - 1)
+    each = two_sided_p(rows.value, rows.se, df)
+    best, p_value = np.lexsort((-np.abs(rows.value / rows.se), each))[0], float(each.min())
+    if restrictions > 1:
+        # Far in the tail the draws run out, and Bonferroni's bound is close.
+        bound = min(1.0, p_value * len(each))
+        if bound > 2e-3:
+            beyond = gaussian_maxima(rows, DEFAULT_DRAWS, 0) > -NormalDist().inv_cdf(p_value / 2)
+            bound = float(np.clip(beyond.mean(), p_value, bound))
+        p_value = bound
+    return LargestT(float((rows.value[best] / rows.se[best]) ** 2), restrictions, p_value)
+
+
 def contrast_test(estimates: Estimates, matrix: Float[np.ndarray, "q rows"], value: Any) -> Test:
-    covariance = matrix @ estimates.covariance @ matrix.T
-    return wald(matrix @ estimates.value - value, covariance, estimates.state.draw_count)
+    state, departure = estimates.state, matrix @ estimates.value - value
+    if goes_small(state, len(matrix)):
+        rows = Estimates(state, departure, matrix @ estimates.gradient, None)
+        random = matrix[rows.se != 0]
+        return largest_t(rows, int(np.linalg.matrix_rank(random)) if len(random) else 0)
+    return wald(departure, matrix @ estimates.covariance @ matrix.T, state.draw_count)
 
 
 def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, value: Any) -> Test:
@@ -68,7 +114,19 @@ def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, val
         raise InputError("The hypothesis weights a row that has no estimate. Give it weight 0.")
     if np.shape(value) not in ((), (len(matrix),)) or not np.isfinite(value).all():
         raise InputError(f"value must be a number, or one for each of {len(matrix)} restrictions.")
+    equal = isinstance(hypothesis, str) and hypothesis == "equal" and not np.any(value)
+    if equal and goes_small(estimates.state, len(matrix)):
+        # The largest t among neighbours would miss a slow drift.
+        return contrast_test(estimates[present], _gaps(int(present.sum())), 0.0)
     return contrast_test(estimates[present], matrix[:, present], value)
+
+
+def _gaps(rows: int) -> Float[np.ndarray, "gaps rows"]:
+    """Between every two rows or, if there are many, between each row and their mean."""
+    if rows > 20:
+        return np.eye(rows) - 1 / rows
+    first, second = np.triu_indices(rows, 1)
+    return np.eye(rows)[first] - np.eye(rows)[second]
 
 
 def _restrictions(hypothesis: Any, keys: dict[str, Any], present: np.ndarray) -> np.ndarray:
@@ -101,7 +159,8 @@ def anderson_rubin(top: Estimates, bottom: Estimates, level: float) -> dict[str,
     That is where a theta^2 - 2 b theta + c <= 0: an interval if the first stage is significant,
     and otherwise two rays or the whole line.
     """
-    z2, shared = critical_value(level) ** 2, top.state.covariance
+    df = np.where(np.isfinite(top.df), top.df, bottom.df)
+    z2, shared = t_quantile(critical_value(level), df) ** 2, top.state.covariance
     a = bottom.value**2 - z2 * bottom.linear_se**2
     b = top.value * bottom.value - z2 * (top.gradient @ shared * bottom.gradient).sum(1)
     c = top.value**2 - z2 * top.linear_se**2
@@ -111,6 +170,6 @@ def anderson_rubin(top: Estimates, bottom: Estimates, level: float) -> dict[str,
     # A first stage that is zero without error leaves everything or nothing (rays from infinity).
     rays = ((a < 0) & (discriminant > 0)) | ((a == 0) & (c > 0))
     shape = np.select([a > 0, rays], ["interval", "rays"], "line").astype(object)
-    shape[np.isnan(a)] = None
+    shape[np.isnan(a + c)] = None
     low, high = np.where((shape == "line") | (a == 0), [[-np.inf], [np.inf]], roots)
-    return {"shape": shape, "low": low, "high": high}
+    return {"shape": shape, "low": low, "high": high, "df": df}

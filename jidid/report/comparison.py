@@ -60,6 +60,9 @@ def table(results: Any, *, digits: int | None = None) -> Table:
         columns[name] = dict(zip(tables.row_names(frame, keys), pairs, strict=True))
         footers[name] = {"Overall": result.overall[:2]} if hasattr(result, "overall") else {}
 
+    def error(pair: Any, number: Any) -> str:
+        return f"({number(pair[1])})" if pair and pair[1] >= 0 else ""
+
     body = []
     formats = [
         tables.number_format([se for _, se in own.values()], digits) for own in columns.values()
@@ -71,8 +74,9 @@ def table(results: Any, *, digits: int | None = None) -> Table:
                 for own, number in zip(section.values(), formats, strict=True)
             ]
             body.append([row, *(number(pair[0]) if pair else "" for pair, number in found)])
-            body.append(["", *(f"({number(pair[1])})" if pair else "" for pair, number in found)])
+            body.append(["", *(error(pair, number) for pair, number in found)])
     body.append(["Rows", *(f"{result.sample['rows'].iloc[0]:,}" for result in named.values())])
+    body.append(["Inference", *(result.inference for result in named.values())])
     notes = [f"{name}: {note}" for name, result in named.items() for note in result.notes]
     frame = pd.DataFrame(body, columns=["", *named])
     return Table(tables.Sheet("", [], frame, ["Standard errors in parentheses."], notes))

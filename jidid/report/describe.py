@@ -61,3 +61,10 @@ def design_lines(options: dict[str, Any], sample: pd.DataFrame, draws: int | Non
         f"{data}, {counted(used['rows'], 'row')}; controls: {controls}",
         f"{', '.join(method)}; standard errors: {errors}, {clustering(options)}{clusters}",
     ]
+
+
+def inference(kind: str, fewest: float) -> str:
+    name = "small-sample, with t intervals" if kind == "small" else kind
+    size = f"{fewest:,.{0 if fewest >= 10 else 1}f}".removesuffix(".0")
+    clusters = f"{size} effective cluster{'s' * (size != '1')}"
+    return f"inference: {name}" + f"; the smallest group has {clusters}" * (fewest < float("inf"))

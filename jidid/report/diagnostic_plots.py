@@ -1,9 +1,9 @@
-"""The data behind the estimates: cohort means, overlap and balance."""
+"""The data behind the estimates: cohort means, overlap, balance, and single clusters."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_COVARIATES = 25
+_MOST_NAMES = 60
 
 
 def cohort_means(means: list[tuple[str, pd.DataFrame]], axes: Sequence[Axes] | None) -> list[Axes]:
@@ -69,4 +70,29 @@ def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     if len(names) < len(worst):
         ax.set_ylabel(f"the {len(names)} least balanced of {len(worst)}")
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def left_out(
+    table: pd.DataFrame, overall: Any, quantity: str, level: float, ax: Axes | None
+) -> Axes:
+    table = table.dropna(subset="estimate").sort_values("estimate", ignore_index=True)
+    (ax,) = style.axes_for(None if ax is None else [ax], 1, np.clip(len(table) * 0.17, 6.4, 10))
+    ax.axhline(overall.estimate, color="0.3", linewidth=0.9, label="all clusters")
+    if overall.se > 0:
+        shade: dict[str, Any] = {"color": "0.92", "linewidth": 0, "zorder": 0}
+        ax.axhspan(overall.ci_low, overall.ci_high, label=f"its {100 * level:g}% interval", **shade)
+    never = table["cohort"] == "never"
+    for at, (name, own) in enumerate({"ever exposed": ~never, "never exposed": never}.items()):
+        if own.any():
+            ax.plot(table["estimate"][own], linestyle="none", label=name, **style.series(at))
+    if len(table) <= _MOST_NAMES:
+        ax.set_xticks(table.index, map(style.text, table["cluster"]), rotation=90, size="x-small")
+    else:
+        ax.set_xticks([])
+        for at, side in ((0, "left"), (len(table) - 1, "right")):
+            point, name = (at, table["estimate"][at]), style.text(table["cluster"][at])
+            ax.annotate(f"  {name}  ", point, ha=side, va="center", fontsize="small")
+    ax.set(xlabel="cluster left out", ylabel=style.text(quantity))
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 1))
     return ax

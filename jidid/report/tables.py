@@ -24,6 +24,40 @@ class Sheet(NamedTuple):
     notes: Sequence[str] = ()
 
 
+class Tabular:
+    """A result with a frame, and a sheet to show it in any format."""
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _sheet(self, digits: int | None = None) -> Sheet:
+        raise NotImplementedError
+
+    def to_text(self, digits: int | None = None) -> str:
+        """The printed summary. `digits` is the number of decimals; by default it suits the data."""
+        return as_text(self._sheet(digits))
+
+    def to_html(self, digits: int | None = None) -> str:
+        return as_html(self._sheet(digits))
+
+    def to_markdown(self, digits: int | None = None) -> str:
+        return as_markdown(self._sheet(digits))
+
+    def to_latex(self, digits: int | None = None) -> str:
+        """A booktabs tabular."""
+        return as_latex(self._sheet(digits))
+
+    def to_csv(self) -> str:
+        """`to_frame()` at full precision, with labels that a spreadsheet will not run."""
+        return as_csv(self.to_frame())
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
 def label(value: Any) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(label, value))
@@ -54,6 +88,10 @@ def p_value(p: float) -> str:
     return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def degrees_of_freedom(df: float) -> str:
+    return f"{df:,.1f}" if np.isfinite(df) else ""
+
+
 def display(
     frame: pd.DataFrame, keys: list[str], level: float, form: str, digits: int | None
 ) -> pd.DataFrame:
@@ -66,13 +104,15 @@ def display(
             bounds = frame[[f"{prefix}_low", f"{prefix}_high"]].map(number).to_numpy()
             body[f"{100 * level:g}% {name}"] = [f"[{a}, {b}]" if a else "" for a, b in bounds]
     body["p"] = list(map(p_value, frame["p_value"]))
+    if np.isfinite(frame["df"]).any():
+        body["df"] = [degrees_of_freedom(df) for df in frame["df"]]
     if "status" not in frame:
         return pd.DataFrame(body)
 
     def with_error(part: str) -> list[str]:
         own = number_format(frame[f"{part}_se"], digits)
         pairs = zip(map(own, frame[part]), map(own, frame[f"{part}_se"]), strict=True)
-        return [f"{value} ({se})" if value else "" for value, se in pairs]
+        return [f"{value} ({se})" if se else value for value, se in pairs]
 
     if form == "ratio" or (frame["status"] == "placebo").any():
         body["reduced form (se)"] = with_error("reduced_form")
@@ -92,6 +132,8 @@ def plain(frame: pd.DataFrame) -> pd.DataFrame:
     def entry(name: Any, value: Any) -> str:
         if pd.isna(value) is True:
             return ""
+        if name == "df" and isinstance(value, float):
+            return degrees_of_freedom(value)
         if name == "p_value":
             return p_value(value)
         if isinstance(value, float):
@@ -105,7 +147,11 @@ def plain(frame: pd.DataFrame) -> pd.DataFrame:
 
 def overall_line(overall: Any, level: float) -> str:
     estimate, se, low, high = map(number_format([overall.se], None), overall[:4])
-    return f"Overall: {estimate} (se {se}), {100 * level:g}% interval [{low}, {high}]"
+    if not se:
+        return f"Overall: {estimate}, with no interval"
+    return f"Overall: {estimate} (se {se}), {100 * level:g}% interval [{low}, {high}]" + (
+        f", {df} df" if (df := degrees_of_freedom(overall.df)) else ""
+    )
 
 
 def _rows(sheet: Sheet) -> list[list[str]]:

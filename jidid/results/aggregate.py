@@ -21,12 +21,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Overall(NamedTuple):
+class _Numbers(NamedTuple):
     estimate: float
     se: float
     ci_low: float
     ci_high: float
     p_value: float
+
+
+class Overall(_Numbers):
+    """It unpacks to five numbers, and has `df` besides."""
+
+    df: float = np.inf
 
 
 class SensitivityInputs(NamedTuple):
@@ -59,8 +65,10 @@ class Aggregate(Result):
     @cached_property
     def overall(self) -> Overall:
         """The rows after exposure in one number."""
-        found = self._overall().columns(self.level)
-        return Overall(*(float(column[0]) for column in found.values()))
+        found = self._overall()
+        overall = Overall(*(float(column[0]) for column in found.columns(self.level).values()))
+        overall.df = float(found.df[0])
+        return overall
 
     def _overall(self) -> Estimates:
         found = self._record.state.infer(self._aggregation.overall)
@@ -134,4 +142,5 @@ class Aggregate(Result):
         return f"{self._quantity()} {describe.AGGREGATES[self.kind]}{weighted}{balanced}{part}"
 
     def _footer(self) -> list[str]:
-        return [] if np.isnan(self.overall.se) else [tables.overall_line(self.overall, self.level)]
+        absent = np.isnan(self.overall.estimate)
+        return [] if absent else [tables.overall_line(self.overall, self.level)]

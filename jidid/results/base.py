@@ -9,18 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jidid.engine.resampling import TWO_POINT, multiplier_draws
-from jidid.errors import InputError, check_choice, check_fraction, check_integer
-from jidid.inference.bands import simultaneous_critical_value
-from jidid.inference.state import Estimates
+from jidid.errors import InputError, check_choice, check_fraction, check_integer, warn
+from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
+from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
 from jidid.inference.tests import Test, linear_test
 from jidid.report import describe, tables
 from jidid.results.record import Record
 
-DEFAULT_DRAWS = 9999
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(tables.Tabular):
     _record: Record
 
     def _keys(self) -> dict[str, Any]:
@@ -42,6 +40,11 @@ class Result:
         return self._record.level
 
     @property
+    def inference(self) -> str:
+        """What the intervals and tests rest on: "small", "asymptotic" or "bootstrap"."""
+        return self._record.state.inference
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """The warnings that were issued for this result."""
         return self._record.all_notes
@@ -57,11 +60,12 @@ class Result:
         return self._record.sample.copy()
 
     def to_frame(self) -> pd.DataFrame:
-        """A new pandas frame with the keys, `estimate`, `se`, `ci_low`, `ci_high` and `p_value`."""
+        """A new pandas frame: the keys, `estimate`, `se`, `ci_low`, `ci_high`, `p_value`, `df`."""
         return self._frame(None)
 
     def _frame(self, of: str | None) -> pd.DataFrame:
-        return pd.DataFrame(self._keys() | self._estimates(of).columns(self.level))
+        estimates = self._estimates(of)
+        return pd.DataFrame(self._keys() | estimates.columns(self.level) | {"df": estimates.df})
 
     def _index(self) -> pd.Index:
         keys = self._keys()
@@ -84,7 +88,8 @@ class Result:
 
         The multiplier bootstrap takes 9,999 `draws` unless told otherwise. "mammen" and
         "rademacher" draw one multiplier for each cluster, and so need the rows. A result of
-        `bootstrap` uses its own draws. The critical value is in `attrs["critical_value"]`.
+        `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal scale: each row
+        takes the quantile of its own t distribution that has the same tail.
         """
         check_choice("multipliers", multipliers, ("gaussian", *TWO_POINT))
         estimates = self._estimates(of)
@@ -97,19 +102,28 @@ class Result:
         def by_cluster(gradient: np.ndarray) -> np.ndarray:
             with self._record.rows(f"bands(multipliers={multipliers!r})") as (run, link):
                 errors = multiplier_draws(run, gradient @ link.gradient(), multipliers, count, seed)
-            # The spread between splits is in the standard errors, but in no cluster's influence.
-            return errors / errors.std(1, keepdims=True) if len(run.solutions) > 1 else errors
+            # The spread between splits, and a correction, are in no cluster's influence.
+            if len(run.solutions) > 1 or run.small:
+                return errors / np.where(errors.any(1), errors.std(1), 1.0)[:, None]
+            return errors
 
         multiplier = None if multipliers == "gaussian" else by_cluster
         critical = simultaneous_critical_value(estimates, self.level, count, seed, multiplier)
+        if multiplier and estimates.state.working and estimates.state.fewest < FEW_CLUSTERS:
+            warn(
+                [
+                    f"With so few clusters, {multipliers} multipliers alone give too narrow a "
+                    "band. This one is widened to at least that of bands(), the small-sample band."
+                ]
+            )
         frame = self.to_frame() if of in (None, "estimate") else self._frame(of)
-        frame["band_low"] = estimates.value - critical * estimates.se
-        frame["band_high"] = estimates.value + critical * estimates.se
+        margin = t_quantile(critical, estimates.df) * estimates.se
+        frame["band_low"], frame["band_high"] = estimates.value - margin, estimates.value + margin
         frame.attrs["critical_value"] = critical
         return frame
 
     def test(self, hypothesis: Any = "zero", value: Any = 0.0, *, of: str | None = None) -> Test:
-        """A Wald test that linear combinations of the rows equal `value`.
+        """Test that linear combinations of the rows equal `value`: Wald or, if small, sup-t.
 
         `hypothesis` is "zero" (each row), "equal" (all rows alike), a dict from a row's key to its
         coefficient, a list of such dicts, or a matrix with a column for each row.
@@ -125,35 +139,11 @@ class Result:
 
     def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> tables.Sheet:
         record = self._record
-        draws = None if record.state.draws is None else record.state.draws.shape[1]
-        lines = describe.design_lines(record.options, record.sample, draws)
+        lines = describe.design_lines(record.options, record.sample, record.state.draw_count)
+        lines.append(describe.inference(self.inference, record.state.fewest))
         frame = self.to_frame() if frame is None else frame
         body = tables.display(frame, list(self._keys()), self.level, record.form, digits)
         return tables.Sheet(self._title(), lines, body, [*self._footer()], self.notes)
-
-    def to_text(self, digits: int | None = None) -> str:
-        """The printed summary. `digits` is the number of decimals; by default it suits the data."""
-        return tables.as_text(self._sheet(digits))
-
-    def to_html(self, digits: int | None = None) -> str:
-        return tables.as_html(self._sheet(digits))
-
-    def to_markdown(self, digits: int | None = None) -> str:
-        return tables.as_markdown(self._sheet(digits))
-
-    def to_latex(self, digits: int | None = None) -> str:
-        """A booktabs tabular."""
-        return tables.as_latex(self._sheet(digits))
-
-    def to_csv(self) -> str:
-        """`to_frame()` at full precision, with labels that a spreadsheet will not run."""
-        return tables.as_csv(self.to_frame())
-
-    def __repr__(self) -> str:
-        return self.to_text()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

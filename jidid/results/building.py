@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jidid.clusters.correction import correct
+from jidid.clusters.summary import working_model
 from jidid.data.variables import components_of
 from jidid.engine import spread
 from jidid.engine.access import Microdata
@@ -38,10 +40,26 @@ def build_record(microdata: Microdata) -> Record:
 
 def _state(run: Run) -> State:
     """Several splits are averaged, and the spread between them is added to the covariance."""
-    values = np.hstack([run.state(each.runner, each.values[:, None]) for each in run.solutions])
-    value, covariance = values.mean(1), spread.covariance(run, run.solutions[0])
+    states = [run.state(each.runner, each.values[:, None], run.failures) for each in run.solutions]
+    values, working = np.hstack(states), None
+    value, covariance = values.mean(1), np.zeros((run.size, run.size))
+    for solution in run.solutions:
+        if run.small and run.arms is not None:
+            correction = correct(run, solution)
+            covariance += correction.covariance
+            shared = run.options.panel or run.options.cluster_column is not None
+            waves, cells = 2 - run.options.panel, run.study.design.cells
+            working = working or working_model(
+                correction,
+                run.arms,
+                cells,
+                outputs=run.program.outputs,
+                waves=waves,
+                shared_waves=shared,
+            )
+        else:
+            covariance += spread.covariance(run, solution)
     if len(run.solutions) > 1:
-        covariance += sum(spread.covariance(run, each) for each in run.solutions[1:])
         covariance += (values - value[:, None]) @ (values - value[:, None]).T
         covariance /= len(run.solutions)
 
@@ -54,7 +72,12 @@ def _state(run: Run) -> State:
         noise[run.cells : 2 * run.cells] = 1e-13 * size[1]
     exact = np.sqrt(np.diag(covariance)) <= noise
     covariance[exact] = covariance[:, exact] = 0.0
-    return State(np.where(exact & (np.abs(value) <= noise), 0.0, value), covariance)
+    value = np.where(exact & (np.abs(value) <= noise), 0.0, value)
+    effective = None
+    if run.arms is not None:
+        effective = np.full(run.size, np.inf)
+        effective[: 2 * run.cells] = np.tile(run.arms.fewest(run.study.design), 2)
+    return State(value, covariance, None, working, effective)
 
 
 def _cell_table(run: Run, state: State) -> CellTable:

@@ -10,19 +10,33 @@ from jidid.engine.kernels import EXTREME_PROPENSITY
 from jidid.engine.run import Run
 from jidid.errors import counted, listing, show
 from jidid.inference.cells import OK, ZERO_FIRST_STAGE, CellTable
-from jidid.inference.state import State
+from jidid.inference.state import FEW_CLUSTERS, State, critical_value, t_quantile
+from jidid.inference.working import WorkingModel
 
-FEW_CLUSTERS = 30
+BORROWING = (
+    "Those intervals borrow from the other clusters, and assume that these few are about as noisy "
+    "as others of their size."
+)
 WEAK_F = 10
 _LOW_EFFECTIVE_SHARE = 0.05
+_NOTABLE_BORROWING = 0.1
 
 
 class Cautions:
     def __init__(self, run: Run, cells: CellTable, state: State) -> None:
         self.run, self.cells, solution = run, cells, run.solutions[0]
-        self.first_stage = state.value[len(cells) : 2 * len(cells)]
+        self.working, self.first_stage = state.working, state.value[len(cells) : 2 * len(cells)]
         variance = np.diag(state.covariance)[len(cells) : 2 * len(cells)]
         self.weak = self.first_stage**2 < WEAK_F * variance
+        # With few df, a first stage can pass that bar and still not differ from zero.
+        self.doubtful = ~self.weak & (cells.status == OK) & (self.first_stage**2 < 200 * variance)
+        if self.working is None or not self.doubtful.any():
+            self.doubtful[:] = False
+        else:
+            rows = np.flatnonzero(self.doubtful)
+            found = state.infer(lambda x: cells.read(x, "first_stage", rows))
+            margin = t_quantile(critical_value(0.95), found.df) * found.se
+            self.doubtful[rows] = np.abs(found.value) < margin
         self.live = ~cells.failed
         total, squares, self.high = np.moveaxis(solution.overlap, -1, 0)
         reweighted = [run.program.nuisances[j].among for j in run.program.propensities]
@@ -30,7 +44,7 @@ class Cautions:
         with np.errstate(all="ignore"):
             effective = total**2 / squares / np.reshape(counts, (-1, len(cells))).T
         self.concentrated = (effective < _LOW_EFFECTIVE_SHARE).any(1)
-        self.single = _single_cluster(run)
+        self.single = np.zeros((2, len(cells)), bool) if run.small else _single_cluster(run)
 
     def for_study(self) -> list[str]:
         run, notes, column = self.run, [], self.run.options.cluster_column
@@ -38,14 +52,29 @@ class Cautions:
         if redundant := redundant_columns(solution.moments, solution.plan, run.study.design):
             notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
         clusters = run.study.sample["clusters"].iloc[0]
-        if clusters < FEW_CLUSTERS:
+        if self.working is not None:
+            notes += self._borrowing(self.working)
+        elif clusters < FEW_CLUSTERS:
             what = counted(clusters, "independent observation" if column is None else "cluster")
             where = "" if column is None else f" in {show(column)}"
             notes.append(
                 f"The study has only {what}{where}. With fewer than {FEW_CLUSTERS}, standard "
-                "errors tend to be too small."
+                "errors tend to be too small. Use inference='small'."
             )
         return notes
+
+    def _borrowing(self, working: WorkingModel) -> list[str]:
+        rows = np.flatnonzero(self.live & ~working.blind[: len(self.cells)])
+        exposed, controls = working.borrowing(rows) > _NOTABLE_BORROWING
+        cohorts = self.cells.cohort[rows[exposed]].unique().sort_values()
+        names = [f"cohort{'s' * (len(cohorts) > 1)} {listing(map(show, cohorts), 12)}"]
+        names = names * bool(len(cohorts)) + ["the control group"] * bool(controls.any())
+        if not names:
+            return []
+        return [
+            f"There is a single cluster, or there are too few to show their own noise, in "
+            f"{' and '.join(names)}. {BORROWING}"
+        ]
 
     def for_cells(self, own: Bool[np.ndarray, " cells"]) -> tuple[str, ...]:
         cells, live, trim = self.cells, own & self.live, self.run.options.trim
@@ -59,8 +88,15 @@ class Cautions:
             if (live & single).any():
                 notes.append(
                     f"In {cells.names(live & single)} the {role} a single cluster. The standard "
-                    "errors leave that group's variation out, and are too small."
+                    "errors leave that group's variation out, and are too small. Use "
+                    "inference='small'."
                 )
+        if self.working is not None and (blind := live & self.working.blind[: len(cells)]).any():
+            notes.append(
+                f"No interval in {cells.names(blind)}, nor in their aggregates: with one cluster "
+                "to a group, and no others to borrow from, nothing shows how noisy a cluster is. "
+                "Add clusters, or aggregate other cells with window= or cohorts=."
+            )
         high = live & self.high.any(1)
         if trim is not None and high.any():
             most = counted(int(self.high[high].sum(1).max()), "control")
@@ -76,6 +112,12 @@ class Cautions:
             notes.append(
                 f"The first stage is weak (F < {WEAK_F}) in {cells.names(estimated & self.weak)}, "
                 "where the usual intervals can mislead. Report anderson_rubin() sets."
+            )
+        if (own & self.doubtful).any():
+            notes.append(
+                f"With so few clusters the first stage is weak in "
+                f"{cells.names(own & self.doubtful)}: its own 95% interval holds zero. Report "
+                "anderson_rubin() sets."
             )
         if len(np.unique(np.sign(self.first_stage[estimated]))) > 1:
             notes.append(

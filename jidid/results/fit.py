@@ -13,15 +13,17 @@ import pandas as pd
 from jidid.engine.direct import influence_gap
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import plan_aggregation
-from jidid.inference.selection import Request, within
+from jidid.inference.pretest import pretest
+from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
-from jidid.inference.tests import anderson_rubin, wald
+from jidid.inference.tests import anderson_rubin
 from jidid.report import describe, diagnostic_plots, plots
 from jidid.report.page import page
 from jidid.results import diagnostics, saving
 from jidid.results.aggregate import Aggregate
 from jidid.results.base import Result
 from jidid.results.bloom import Bloom, bloom
+from jidid.results.leave_one_out import LeaveOneOut, leave_one_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,12 +52,16 @@ class CellResult(Result):
                 found = self._estimates(part)
                 columns[part], columns[f"{part}_se"] = found.value, found.se
         counts = {"n_exposed": cells.n_exposed, "n_control": cells.n_control}
-        return pd.DataFrame(columns | counts | {"status": cells.status})
+        df = self._estimates().df
+        if not cells.post.all():
+            df = np.where(cells.post, df, self._estimates("reduced_form").df)
+        return pd.DataFrame(columns | counts | {"status": cells.status, "df": df})
 
     def influence(self, of: str | None = None) -> pd.DataFrame:
         """The influence of each unit (each row, in cross-sections) on each cell.
 
-        Summed within clusters, its outer products over n^2 give `vcov()`. Weights are included.
+        Summed within clusters, its outer products over n^2 give the asymptotic `vcov()`.
+        Weights are included.
         """
         gradient = self._estimates(of).gradient
         gradient = np.where(np.isnan(self._estimates(of).value)[:, None], np.nan, gradient)
@@ -180,25 +186,20 @@ class Fit(CellResult):
         return Aggregate(self._record, aggregation)
 
     def pretest(self, window: tuple[float | None, float | None] | None = None) -> pd.DataFrame:
-        """Wald tests that the placebo cells are zero: reduced form, first stage, and both.
+        """Tests that the placebo cells are zero: reduced form, first stage, and both.
 
-        Anticipation cells are left out. `df` is the rank of the cells' covariance.
+        Anticipation cells are left out. `test` is "Wald", on the cells, where `df` is the rank of
+        their covariance; or with few clusters "sup-t", on the `df` leads of the event study.
         """
-        cells, state = self._record.cells, self._record.state
-        wanted = ~cells.post & ~cells.anticipating & within(cells, window, "window")
-        rows = np.flatnonzero(wanted & ~cells.failed)
-        if not len(rows):
-            raise InputError(
-                "There is no placebo cell to test. Estimate with placebo=True, on data in which a "
-                "cohort has two periods before exposure, and keep them within the window."
-            )
-        if (wanted & cells.failed).any():
-            warn([f"The pretest leaves out failed cells: {cells.names(wanted & cells.failed)}."])
-        entries = {"reduced_form": rows, "first_stage": len(cells) + rows}
-        entries["joint"] = np.concatenate(list(entries.values()))
-        states = map(state.take, entries.values())
-        tests = [wald(own.value, own.covariance, own.draw_count) for own in states]
-        return pd.DataFrame(tests, index=list(entries))
+        varying = self._record.options["base_period"] == "varying"
+        return pretest(self._record.cells, self._record.state, window, varying_base=varying)
+
+    def leave_one_out(self, kind: str = "dynamic", **options: Any) -> LeaveOneOut:
+        """`aggregate(kind, **options)` without each cluster in turn, every GLM fitted anew.
+
+        It takes up to 1,000 clusters.
+        """
+        return leave_one_out(self.aggregate(kind, **options))
 
     def bloom(self) -> Bloom:
         """Check the conditions of the Bloom result, and give P(G = g | D_t = 1, E = e)."""

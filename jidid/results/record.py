@@ -12,12 +12,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jidid.engine.access import Microdata
-from jidid.engine.resampling import refitted_states
+from jidid.engine.resampling import bootstrap_states
 from jidid.engine.run import Run
 from jidid.errors import InputError, check_integer, show, warn
 from jidid.inference.cells import CellTable
-from jidid.inference.state import Function, State
+from jidid.inference.state import FEW_CLUSTERS, Function, State
 from jidid.influence.block import basis
+from jidid.results.cautions import BORROWING
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ class Record:
         check_integer("draws", draws, 10)
         check_integer("seed", seed, 0)
         with self.rows("bootstrap()") as (run, link):
-            states = refitted_states(run, draws, seed)
+            states = bootstrap_states(run, draws, seed)
         with np.errstate(divide="ignore", invalid="ignore"):
             states = link.transform(states)
         states = states[:, np.isfinite(states).all(0)]
@@ -131,6 +132,13 @@ class Record:
         notes = [f"{failed:,} of {draws:,} bootstrap draws failed, and are left out."] * (
             failed > 0
         )
+        if self.state.fewest < FEW_CLUSTERS:
+            notes.append(
+                f"A cohort or control group has under {FEW_CLUSTERS} effective clusters, so the "
+                "bootstrap's intervals are too narrow. Report the fit's own small-sample intervals."
+            )
         warn(notes)
-        state = State(self.state.value, np.cov(states - self.state.value[:, None]), states)
-        return replace(self, state=state, failed_draws=failed, notes=(*self.notes, *notes))
+        covariance = np.cov(states - self.state.value[:, None])
+        state = State(self.state.value, covariance, states, effective=self.state.effective)
+        kept = (note for note in self.notes if not note.endswith(BORROWING))
+        return replace(self, state=state, failed_draws=failed, notes=(*kept, *notes))

@@ -17,9 +17,10 @@ import pandas as pd
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.state import State
+from jidid.inference.working import WorkingModel
 from jidid.results.record import Part, Record
 
-FORMAT, VERSION = "jidid-fit", 1
+FORMAT, VERSION = "jidid-fit", 2
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -61,8 +62,10 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         },
         "value": state.value.tolist(),
         "covariance": state.covariance.tolist(),
-        "draws": None if state.draws is None else state.draws.tolist(),
+        "draws": _listed(state.draws),
         "failed_draws": record.failed_draws,
+        "effective": None if state.effective is None else list(map(_label, state.effective)),
+        "working": state.working and {n: _listed(v) for n, v in vars(state.working).items()},
     }
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(fit), "fit": fit}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
@@ -83,12 +86,26 @@ def read_record(path: str | os.PathLike[str]) -> Record:
             f"{path} has format version {version}, and this jidid reads up to {VERSION}. It was "
             "saved by a newer jidid: upgrade to open it."
         )
-    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+    if version not in (1, VERSION) or document.get("sha256") != _checksum(document.get("fit")):
         raise _damaged(path, "its contents have changed since it was saved")
     try:
-        return _record(document["fit"])
+        return _record(_from_version_1(document["fit"]) if version == 1 else document["fit"])
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(path, f"its structure is wrong ({error})") from error
+
+
+def _from_version_1(fit: dict[str, Any]) -> dict[str, Any]:
+    """Its inference was asymptotic throughout, joint tests included."""
+    options = fit["options"] | {"inference": "asymptotic"}
+    return fit | {"options": options, "effective": None, "working": None}
+
+
+def _listed(array: np.ndarray | None) -> Any:
+    return None if array is None else array.tolist()
+
+
+def _array(values: Any, dtype: Any = None) -> Any:
+    return None if values is None else np.array(values, dtype)
 
 
 def _record(fit: dict[str, Any]) -> Record:
@@ -96,10 +113,16 @@ def _record(fit: dict[str, Any]) -> Record:
         name: _index(values) if isinstance(values, dict) else np.array(values)
         for name, values in fit["cells"].items()
     }
-    draws = None if fit["draws"] is None else np.array(fit["draws"], float)
+    state = State(
+        _array(fit["value"], float),
+        _array(fit["covariance"], float),
+        _array(fit["draws"], float),
+        fit["working"] and WorkingModel(**{n: _array(v) for n, v in fit["working"].items()}),
+        _array(fit["effective"] and list(map(_unlabel, fit["effective"])), float),
+    )
     return Record(
         CellTable(**cells | {"status": cells["status"].astype(object)}),
-        State(np.array(fit["value"], float), np.array(fit["covariance"], float), draws),
+        state,
         fit["options"],
         fit["form"],
         fit["several"],

@@ -11,11 +11,13 @@ import pandas as pd
 
 from jidid.data.columns import Labels
 from jidid.engine.access import Microdata
+from jidid.engine.arms import MANY_CLUSTERS
 from jidid.errors import InputError, check_integer, counted, suggestion, warn
 from jidid.options import Options
 from jidid.progress import progress
 from jidid.results.building import build_record
 from jidid.results.fits import result_of
+from jidid.results.record import Record
 from jidid.workers import in_threads
 
 _REPLICATION = "replication"
@@ -102,7 +104,7 @@ class _Stack:
     """Several replications in one table."""
 
     def __init__(self, draws: dict[int, pd.DataFrame]) -> None:
-        self.numbers = np.array(list(draws))
+        self.draws, self.numbers = draws, np.array(list(draws))
         self.table = pd.concat(draws.values(), ignore_index=True)
         self.position = np.repeat(np.arange(len(draws)), [len(draw) for draw in draws.values()])
 
@@ -121,6 +123,11 @@ class _Stack:
         position, group = np.divmod([int(part.key["group"]) for part in record.parts], len(groups))
         if len(np.unique(position)) < len(self.numbers):
             raise InputError("A replication has no usable row. Check the simulator's columns.")
+        if (plenty := self._misjudged(record, position)).any():
+            kinds = (self.numbers[plenty], self.numbers[~plenty])
+            stacks = (_Stack({r: self.draws[r] for r in kind}) for kind in kinds)
+            frames, notes = zip(*(s.estimate(name, call, summary) for s in stacks), strict=True)
+            return pd.concat(frames).sort_values(_REPLICATION, kind="stable"), sum(notes, ())
         parts = []
         for part, own in zip(record.parts, group, strict=True):
             key = part.key | {"group": groups[own]}
@@ -132,14 +139,22 @@ class _Stack:
         else:
             several = bool(parts[0].key)
             each = (np.flatnonzero(position == at) for at in range(len(self.numbers)))
-            frames = [summary(result_of(record.restricted(own, several))) for own in each]
-            if not all(isinstance(frame, pd.DataFrame) for frame in frames):
+            summaries = [summary(result_of(record.restricted(own, several))) for own in each]
+            if not all(isinstance(frame, pd.DataFrame) for frame in summaries):
                 raise InputError("summary must return a pandas frame, as fit.to_frame() does.")
-            frame = pd.concat(frames, ignore_index=True)
-            number = self.numbers.repeat([len(own) for own in frames])
+            frame = pd.concat(summaries, ignore_index=True)
+            number = self.numbers.repeat([len(own) for own in summaries])
         frame.insert(0, _REPLICATION, number)
         frame.insert(0, "estimator", name)
         return frame, record.notes
+
+    def _misjudged(self, record: Record, position: np.ndarray) -> np.ndarray:
+        """The replications that "auto" corrects only because of the others in the stack."""
+        state, fewest = record.state, np.full(len(self.numbers), np.inf)
+        if record.options["inference"] != "auto" or not state.working or state.effective is None:
+            return np.zeros(len(fewest), bool)
+        np.minimum.at(fewest, position[record.cells.part], state.effective[: len(record.cells)])
+        return fewest >= MANY_CLUSTERS
 
     def _kept_apart(self, column: Any) -> tuple[np.ndarray, list[Any]]:
         """Labels that differ between replications and keep their order within each."""

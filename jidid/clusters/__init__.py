@@ -1,0 +1,1 @@
+"""Few clusters: the corrected covariance of the state, and the working model behind its df."""

@@ -1,0 +1,161 @@
+"""An aggregate without each cluster in turn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jidid.engine.resampling import refitted_states
+from jidid.engine.run import Run
+from jidid.errors import InputError, counted, listing, show, warn
+from jidid.inference.aggregation import Aggregation, plan_aggregation
+from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE
+from jidid.report import diagnostic_plots, tables
+from jidid.results.aggregate import Aggregate
+from jidid.results.record import Link
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_CLUSTERS = 1_000
+_SHOWN = 60
+_PARTS = ("reduced_form", "first_stage")
+_NOTHING = 1e-150
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeaveOneOut(tables.Tabular):
+    """The result of `Fit.leave_one_out`. `aggregate` is the one with every cluster."""
+
+    aggregate: Aggregate
+    notes: tuple[str, ...]
+    _clusters: pd.DataFrame
+    _values: Float[np.ndarray, "clusters 1+rows"]  # the overall estimate, and then the rows
+
+    def to_frame(self, *, rows: bool = False) -> pd.DataFrame:
+        """`cluster`, its `cohort`, the overall `estimate` without it, and the `change`.
+
+        With `rows`, each of the aggregate's rows takes the place of the overall estimate.
+        """
+        frame, estimate = self._clusters, self._values[:, 0]
+        whole: Any = self.aggregate.overall.estimate
+        if rows:
+            keys = pd.DataFrame(self.aggregate._keys())
+            frame = frame.merge(keys, "cross", suffixes=("", "_row"))
+            estimate = self._values[:, 1:].ravel()
+            whole = np.tile(self.aggregate._estimates().value, len(self._clusters))
+        return frame.assign(estimate=estimate, change=estimate - whole)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The estimate without each cluster, against the one with all and its interval."""
+        whole = self.aggregate
+        return diagnostic_plots.left_out(
+            self.to_frame(), whole.overall, whole._quantity(), whole.level, ax
+        )
+
+    def _sheet(self, digits: int | None = None) -> tables.Sheet:
+        whole, frame = self.aggregate._sheet(digits), self.to_frame()
+        frame = frame.iloc[np.argsort(-frame["change"].abs().fillna(np.inf), kind="stable")]
+        number = tables.number_format([self.aggregate.overall.se], digits)
+        body = tables.plain(frame[["cluster", "cohort"]][:_SHOWN])
+        for name in ("estimate", "change"):
+            body[name] = list(map(number, frame[name][:_SHOWN]))
+        more = [f"The other {len(frame) - _SHOWN:,} change it less."] * (len(frame) > _SHOWN)
+        title = f"{whole.title}, without each cluster"
+        return tables.Sheet(title, whole.lines, body, [*more, *whole.footer], self.notes)
+
+
+def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
+    record, plan = aggregate._record, aggregate._aggregation
+    if np.isnan(aggregate.overall.estimate):
+        raise InputError("This aggregate has no row after exposure. Widen its window.")
+    with record.rows("leave_one_out()") as (run, link):
+        if run.solutions[0].predictions is not None:
+            raise InputError(
+                "leave_one_out refits GLMs, and this fit has a learner. Use method='dr' for this "
+                "check, or estimate again without the clusters in doubt."
+            )
+        clusters = _clusters(run, link)
+        process, position = clusters.pop("process").to_numpy(), clusters.pop("position").to_numpy()
+
+        def weights(draw: int) -> np.ndarray:
+            kept = np.ones(len(run.study.clusters))
+            if draw < len(process) and process[draw] == run.team.rank:
+                kept[position[draw]] = 0.0
+            return kept
+
+        states = refitted_states(run, weights, len(clusters), {}, "Leaving one out")
+        cross_fitted = run.options.fold_count > 1
+
+    failed = (link.gradient() != 0) @ ~np.isfinite(states)
+    # A failed cell is left out by its status, and must not spoil the sums that ignore it.
+    states = link.transform(np.where(np.isfinite(states) & (states != 0), states, _NOTHING))
+    found = [_replanned(plan, *each) for each in zip(states.T, failed.T, strict=True)]
+    values, reduced = (np.array(each) for each in zip(*found, strict=True))
+
+    def names(chosen: np.ndarray) -> str:
+        return listing(map(show, clusters["cluster"][chosen]))
+
+    lost, notes = np.isnan(values[:, 0]), []
+    if lost.any():
+        notes.append(f"Without {names(lost)} this aggregate has no estimate.")
+    if (reduced & ~lost).any():
+        notes.append(
+            f"Without {names(reduced & ~lost)} some cells have no estimate, and the aggregate is "
+            "of the others."
+        )
+    if cross_fitted:
+        notes.append("The other clusters keep their folds, which a new fit would deal again.")
+    warn(notes)
+    return LeaveOneOut(aggregate, tuple(notes), clusters, values)
+
+
+def _clusters(run: Run, link: Link) -> pd.DataFrame:
+    """Those with rows in the result's subgroups, in every process."""
+    tiles, design = run.study.splits[0], run.study.design
+    subgroups = design.cells.by[link.gradient()[:, : run.cells].any(0)]
+    member = np.zeros((len(design.cohorts), len(run.study.clusters)), bool)
+    for tile in np.flatnonzero(np.isin(tiles.groups.by[tiles.group], subgroups)):
+        cluster = tiles.members[tiles.slab[tile]].cluster[tiles.position[tile]]
+        member[tiles.groups.cohort[tiles.group[tile]], cluster] = True
+    position: Int[np.ndarray, " clusters"] = np.flatnonzero(member.any(0))
+    if (count := sum(run.team.gather(len(position)))) > MOST_CLUSTERS:
+        raise InputError(
+            f"leave_one_out refits once for each of {counted(count, 'cluster')}, and its limit is "
+            f"{MOST_CLUSTERS:,}. Name a coarser cluster=, such as the level at which the policy "
+            "varies, or see how far each unit moves the cells in influence()."
+        )
+    finite = design.cohorts[np.isfinite(design.cohorts)]
+    names = np.array([*design.clock.labels(finite), "never"], object)
+    member = member[:, position]
+    own: dict[str, Any] = {
+        "cluster": run.study.clusters[position],
+        "cohort": np.where(member.sum(0) > 1, "several", names[member.argmax(0)]),
+        "process": run.team.rank,
+        "position": position,
+    }
+    return pd.concat(run.team.gather(pd.DataFrame(own)), ignore_index=True)
+
+
+def _replanned(
+    whole: Aggregation, state: Float[np.ndarray, " entries"], failed: Bool[np.ndarray, " entries"]
+) -> tuple[Float[np.ndarray, " 1+rows"], bool]:
+    """The overall estimate and the rows, from the cells that are left, and whether any is lost."""
+    cells, every = whole.cells, np.arange(len(whole.cells))
+    first_stage = cells.read(state, "first_stage", every)
+    gone = np.any([cells.read(failed, quantity, every) for quantity in _PARTS], axis=0)
+    zero = np.abs(first_stage) <= 1e-12 * np.abs(first_stage[~gone]).max(initial=_NOTHING**0.5)
+    status = np.select([gone, ~cells.post, zero], ["failed", PLACEBO, ZERO_FIRST_STAGE], OK)
+    values = np.full(1 + len(whole.labels), np.nan)
+    try:
+        plan = plan_aggregation(replace(cells, status=status.astype(object)), whole.request)
+    except InputError:
+        return values, True
+    values[0] = np.append(plan.overall(state), np.nan)[0]
+    row = whole.labels.get_indexer(plan.labels)
+    values[1 + row[row >= 0]] = plan.rows(state)[row >= 0]
+    return values, not np.isin(whole.used, plan.used).all()
