@@ -13,7 +13,9 @@ def test_every_weighting_and_its_standard_error(design):
     """With few clusters, finite differences give the whole covariance, shares included."""
     data, unit = design
     data["state"] %= 4
-    result = fit(data, weights="w", cluster="state", control="notyet", **unit)
+    result = fit(
+        data, weights="w", cluster="state", control="notyet", inference="asymptotic", **unit
+    )
     frame, w = result.to_frame(), data["w"].to_numpy()
     calls = [(kind, weighted) for kind in KINDS for weighted in (True, False)]
 
@@ -113,7 +115,7 @@ def test_subgroups_equal_separate_fits(design):
 
 def test_a_group_difference_with_clusters_that_span_the_groups(panel):
     panel["state"] %= 8
-    fits = fit(panel, by="group", cluster="state")
+    fits = fit(panel, by="group", cluster="state", inference="asymptotic")
     difference, frame = fits.difference(0, 1), fits[0].to_frame()
     event, groups = frame["time"] - frame["cohort"], [panel["group"] == value for value in (0, 1)]
 

@@ -48,7 +48,7 @@ def test_the_gateaux_check_sees_a_missing_fit_effect(panel, monkeypatch):
 
 def test_clustered_covariance_sums_the_influence(design):
     data, unit = design
-    result = fit(data, cluster="state", weights="w", **unit)
+    result = fit(data, cluster="state", weights="w", inference="asymptotic", **unit)
     influence = result.influence()
     sums = influence.groupby(data.groupby("unit")["state"].first().to_numpy()).sum().to_numpy()
     np.testing.assert_allclose(result.vcov(), sums.T @ sums / len(influence) ** 2, atol=1e-12)
@@ -94,7 +94,9 @@ def test_compiled_shapes_do_not_depend_on_the_rows():
 
     def run(units):
         compiled.clear()
-        fit(jidid.simulate.staggered(units, periods=6), covariates=["x"]).aggregate().bands()
+        fit(
+            jidid.simulate.staggered(units, periods=6), covariates=["x"], inference="asymptotic"
+        ).aggregate().bands()
         return len(compiled)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

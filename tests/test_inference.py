@@ -73,7 +73,7 @@ def test_joint_tests_allow_for_a_bootstraps_noisy_covariance(panel):
     tests = [wald(rng.normal(size=20), np.cov(rng.normal(size=(20, 50))), 50) for _ in range(2000)]
     assert 0.035 < np.mean([test.p_value < 0.05 for test in tests]) < 0.065
     boot = fit(panel, placebo=True).bootstrap(16)
-    for statistic, df, p_value in (boot.pretest().iloc[0], boot.aggregate().test()):
+    for statistic, df, p_value in (boot.pretest().iloc[0, :3], boot.aggregate().test()):
         assert p_value == pytest.approx(stats.f.sf(statistic * (16 - df) / (15 * df), df, 16 - df))
     with pytest.raises(jidid.InputError, match="too few to test 20 restrictions"):
         wald(rng.normal(size=20), np.cov(rng.normal(size=(20, 16))), 16)
@@ -105,7 +105,7 @@ def test_placebo_cells_and_their_test(design, base_period):
     covariance = result.vcov("first_stage").to_numpy()[np.ix_(placebo, placebo)]
     statistic = value @ np.linalg.solve(covariance, value)
     assert result.pretest().loc["first_stage"].tolist() == pytest.approx(
-        [statistic, 3, stats.chi2.sf(statistic, 3)]
+        [statistic, 3, stats.chi2.sf(statistic, 3), "Wald"]
     )
     assert result.aggregate(of="first_stage").bands()["event_time"].min() < 0
 
@@ -114,7 +114,12 @@ def test_the_pretest_leaves_out_anticipation_and_reports_rank(panel):
     assert fit(panel, placebo=True, anticipation=1).pretest()["df"].tolist() == [1, 1, 2]
     assert fit(panel, placebo=True).pretest(window=(-2, -1))["df"].tolist() == [2, 2, 4]
     with pytest.warns(jidid.JididWarning, match="rank 3"):
-        few = fit(panel.assign(state=panel["state"] % 4), placebo=True, cluster="state").pretest()
+        few = fit(
+            panel.assign(state=panel["state"] % 4),
+            placebo=True,
+            cluster="state",
+            inference="asymptotic",
+        ).pretest()
     assert few["df"].tolist() == [3, 3, 3]
     panel["treatment"] *= (panel["cohort"] > 0) & (panel["time"] >= panel["cohort"])
     assert fit(panel, placebo=True, treatment_model="logit").pretest()["df"].tolist() == [3, 0, 3]
@@ -168,7 +173,7 @@ def test_diagnostics_match_a_direct_computation(panel):
 
 def test_notes_on_clusters_overlap_and_signs(panel):
     assert fit(panel).notes == ()
-    by_cohort = fit(panel, cluster="cohort")
+    by_cohort = fit(panel, cluster="cohort", inference="asymptotic")
     for text in ("only 4 clusters", "cohort is a single cluster", "controls are a single cluster"):
         assert noted(by_cohort, text)
     shifted = (

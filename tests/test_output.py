@@ -122,7 +122,7 @@ def test_damaged_and_newer_files(panel, tmp_path):
     for content, message in [
         (text[:500], "damaged"),
         (text.replace('"value": [', '"value": [1.0, '), "damaged"),
-        (text.replace('"version": 1', '"version": 2'), "newer jidid"),
+        (text.replace('"version": 2', '"version": 3'), "newer jidid"),
         ("[]", "not a saved fit"),
     ]:
         path.write_text(content)
@@ -145,8 +145,17 @@ def test_a_version_1_file_opens():
     folder = Path(__file__).parent / "saved"
     loaded = jidid.load(folder / "version-1.json")
     expected = pd.read_csv(folder / "version-1-event-study.csv")
-    pd.testing.assert_frame_equal(loaded.aggregate().to_frame(), expected)
+    pd.testing.assert_frame_equal(loaded.aggregate().to_frame(), expected.assign(df=np.inf))
     assert loaded["north"].to_frame()["cohort"][0] == pd.Timestamp("2002-01-01")
+
+
+def test_a_version_2_file_opens_with_its_small_sample_intervals():
+    folder = Path(__file__).parent / "saved"
+    expected = pd.read_csv(folder / "version-2-event-study.csv")
+    pd.testing.assert_frame_equal(
+        jidid.load(folder / "version-2.json").aggregate().to_frame(), expected
+    )
+    assert expected["df"].max() < 20
 
 
 @pytest.fixture
@@ -162,7 +171,7 @@ def test_the_command_line_gives_full_precision(panel, command):
     expected = fit(panel, cluster="cohort", horizon=(-2, 1), placebo=True).to_frame()
     found = pd.read_csv(io.StringIO(done.stdout))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-14, atol=1e-15, check_dtype=False)
-    assert "Note: The study has only 4 clusters" in done.stderr
+    assert "Note: There is a single cluster" in done.stderr
     document = json.loads(command("--format=json", "--aggregate=cohort").stdout)
     assert document["overall"]["se"] == pytest.approx(
         fit(panel).aggregate("cohort").overall.se, rel=1e-14
