@@ -169,6 +169,28 @@ class Bench:
                 f"{reply['peak']:.2f} GB above a table of {reply['table']:.2f} GB, imports included"
             )
 
+    def few_clusters(self) -> None:
+        people = staggered_columns(2_000_000, panel=False)
+        people["c"] = 5 * np.maximum(people["E"] - 1, 0) + people["id"] % 5
+        units = staggered_columns(1_000_000)
+        spared = np.unique(units["id"][units["E"] == 5])[:30]
+        units["E"] = np.where((units["E"] == 5) & ~np.isin(units["id"], spared), 0, units["E"])
+        for title, columns, panel, options in (
+            ("2,000,000 rows in 50 states", people, False, {"cluster": "c"}),
+            ("1,000,000 units, 30 in one cohort", units, True, {}),
+        ):
+            plain = options | {"inference": "asymptotic"}
+            with (
+                self.worker("jidid", columns, panel=panel, options=options) as small,
+                self.worker("jidid", columns, panel=panel, options=plain) as usual,
+            ):
+                agree(small.ask(), usual.ask(), 1e-9)
+                self.take_turns([small, usual])
+            print(
+                f"{title}: small-sample {small.warm:.2f} s ({small.first:.2f} s first), asymptotic "
+                f"{usual.warm:.2f} s ({usual.first:.2f} s first): {small.warm / usual.warm:.2f}x"
+            )
+
     def bootstrap(self) -> None:
         with self.worker("jidid", staggered_columns(10_000)) as ours:
             ours.ask()
@@ -257,7 +279,7 @@ def peer_environment() -> str:
 
 
 def main() -> None:
-    others = ["process", "scaling", "bootstrap", "plain", "monte_carlo", "limits"]
+    others = ["process", "scaling", "few_clusters", "bootstrap", "plain", "monte_carlo", "limits"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -270,7 +292,7 @@ def main() -> None:
     if unknown := set(sections) - {*WORKLOADS, *others}:
         parser.error(f"there is no section {unknown.pop()}")
     print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores\n")
-    alone = set(sections) <= {"scaling", "bootstrap", "limits"}
+    alone = set(sections) <= {"scaling", "few_clusters", "bootstrap", "limits"}
     peer = arguments.peer_python or ("" if alone else peer_environment())
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(peer, arguments.device, arguments.rounds, Path(folder))
