@@ -4,11 +4,11 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from jidid.engine.access import Microdata
 from jidid.errors import warn
 from jidid.estimands import Estimand
 from jidid.options import Options
-from jidid.results.building import build_record
+from jidid.passes.access import Microdata
+from jidid.results.assembly import build_record
 from jidid.results.fits import result_of
 from jidid.results.saving import read_record
 

@@ -17,10 +17,10 @@ import numpy as np
 import typer
 
 import jidid
-from jidid.data.files import File, is_parquet
 from jidid.errors import InputError, JididWarning, check_choice
 from jidid.inference.selection import KINDS
 from jidid.options import Options
+from jidid.reading.file import File, is_parquet
 from jidid.report import tables
 from jidid.results.saving import write_atomically
 

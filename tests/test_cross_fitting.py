@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jidid
-from jidid.data import folds
+from jidid.design import folds
 from jidid.nuisance.learners import Training
 
 

@@ -7,7 +7,7 @@ import pytest
 from common import assert_same, fit, noted
 
 import jidid
-from jidid.engine import solve
+from jidid.passes import totals as solve
 
 PARTS = ["reduced_form", "first_stage"]
 CASES = [

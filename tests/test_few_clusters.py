@@ -177,6 +177,6 @@ def test_coverage_size_and_power_in_a_lopsided_design():
 def test_streaming_gives_the_same_correction(tmp_path, monkeypatch):
     data = states({3: 1, 4: 3, 0: 8}, people=100)
     usual = fit(data, cluster="state", covariates=None)
-    monkeypatch.setattr("jidid.data.parquet.BATCH_ROWS", 1_101)
+    monkeypatch.setattr("jidid.reading.parquet.BATCH_ROWS", 1_101)
     data.to_parquet(tmp_path / "data.parquet")
     assert_same(fit(tmp_path / "data.parquet", cluster="state", covariates=None), usual)

@@ -9,8 +9,9 @@ from common import fit, noted
 from scipy import stats
 
 import jidid
-from jidid.engine import resampling, spread
-from jidid.inference.tests import wald
+from jidid.inference.hypotheses import wald
+from jidid.passes import influence as spread
+from jidid.passes import refit as resampling
 
 
 def test_gaussian_bands_have_the_normal_maximums_quantile(panel):

@@ -14,10 +14,14 @@ import pytest
 from common import assert_same, fit
 
 import jidid
-from jidid.data import parquet
-from jidid.data.tiles import Geometry
-from jidid.engine import devices, resampling, runner, solve, spread
 from jidid.influence.precision import float64
+from jidid.passes import influence as spread
+from jidid.passes import refit as resampling
+from jidid.passes import scheduler as runner
+from jidid.passes import totals as solve
+from jidid.reading import parquet
+from jidid.runtime import hardware as devices
+from jidid.tiles.tiles import Geometry
 
 WORKER = Path(__file__).with_name("scale_worker.py")
 

@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.clusters.roster import Roster, Sums
-from jidid.data.cells import Cells
-from jidid.data.tiles import Groups
-from jidid.engine.arms import Arms
-from jidid.engine.runner import Lanes
+from jidid.design.cells import Cells
+from jidid.passes.scheduler import Lanes
+from jidid.tiles.arms import Arms
+from jidid.tiles.tiles import Groups
 
 ByArm = dict[int, Float[np.ndarray, "cells waves n"]]
 

@@ -19,10 +19,10 @@ from jidid.clusters.leverage import rescale
 from jidid.clusters.noise import fit_variance
 from jidid.clusters.roster import PER_PROCESS, Roster, Sums, sum_by_cluster, take_rosters
 from jidid.clusters.sides import Linearised, Side, linearise, list_sides, relative_reach
-from jidid.engine import spread
-from jidid.engine.kernels import Influence
-from jidid.engine.run import Run
-from jidid.engine.solve import Solution
+from jidid.passes import influence as spread
+from jidid.passes.lane import Influence
+from jidid.passes.solution import Run
+from jidid.passes.totals import Solution
 
 # With this many effective clusters, an arm's correction is a thousandth, and is left out.
 _PLENTY = 1_000

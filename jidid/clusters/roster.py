@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.data.cells import Cells
-from jidid.data.tiles import Tiles
-from jidid.engine.arms import Arms, cluster_sums, stretches
-from jidid.engine.kernels import Influence
-from jidid.engine.runner import Lanes, Runner, Segment
-from jidid.team import Team
-from jidid.workers import in_threads
+from jidid.design.cells import Cells
+from jidid.passes.lane import Influence
+from jidid.passes.scheduler import Lanes, Runner, Segment
+from jidid.runtime.team import Team
+from jidid.runtime.threads import in_threads
+from jidid.tiles.arms import Arms, cluster_sums, stretches
+from jidid.tiles.tiles import Tiles
 
 # A cluster's id is its position in its process, plus this for each process before.
 PER_PROCESS = 2**40

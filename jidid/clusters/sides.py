@@ -10,11 +10,11 @@ from jaxtyping import Float, Int
 
 from jidid.clusters.leverage import Hat
 from jidid.clusters.roster import Roster, Sums
-from jidid.data.cells import Cells
-from jidid.engine.arms import Arms
-from jidid.engine.kernels import NO_REACH
-from jidid.engine.solve import Solution
+from jidid.design.cells import Cells
 from jidid.estimands.program import Program
+from jidid.passes.lane import NO_REACH
+from jidid.passes.totals import Solution
+from jidid.tiles.arms import Arms
 
 _BATCH_FLOATS = 2**21
 

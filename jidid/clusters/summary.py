@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from jidid.clusters.correction import Correction
 from jidid.clusters.noise import fit_variance
-from jidid.data.cells import Cells
-from jidid.engine.arms import Arms
+from jidid.design.cells import Cells
 from jidid.inference.working import WorkingModel
+from jidid.tiles.arms import Arms
 
 
 def working_model(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jidid.errors import InputError, check_choice, suggestion
-from jidid.estimands.base import Propensity, Regression
+from jidid.estimands.estimand import Propensity, Regression
 from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, PERIODS, Group
 from jidid.influence import Block
 from jidid.nuisance.families import FAMILIES, Family, odds

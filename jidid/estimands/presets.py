@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from jidid.estimands import contrasts
-from jidid.estimands.base import Estimand, Propensity, Ratio, Regression
 from jidid.estimands.cell import Cell
+from jidid.estimands.estimand import Estimand, Propensity, Ratio, Regression
 from jidid.influence import Block
 
 

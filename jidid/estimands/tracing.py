@@ -9,8 +9,8 @@ import jax.extend
 import numpy as np
 
 from jidid.errors import InputError
-from jidid.estimands.base import Estimand
 from jidid.estimands.cell import DEPENDS_ON_A_MEAN, Cell, Setting
+from jidid.estimands.estimand import Estimand
 from jidid.estimands.program import Program, Recorder, parts_of
 from jidid.influence.block import Block
 from jidid.influence.precision import float64

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from jidid.errors import InputError, warn
 from jidid.inference.cells import CellTable
+from jidid.inference.hypotheses import Test, goes_small, largest_t, wald
 from jidid.inference.selection import within
 from jidid.inference.state import State
-from jidid.inference.tests import Test, goes_small, largest_t, wald
 from jidid.influence.block import join
 
 _TESTED = {

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jidid.data.clock import whole_if_possible
 from jidid.errors import InputError, check_choice, check_flag, check_window, show
 from jidid.inference.cells import QUANTITIES, CellTable, matching, matching_row
+from jidid.reading.clock import whole_if_possible
 
 KINDS = ("dynamic", "cohort", "calendar", "cumulative", "simple", "custom")
 

@@ -12,10 +12,11 @@ from jaxtyping import Float
 
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import Aggregation
+from jidid.inference.hypotheses import anderson_rubin
 from jidid.inference.state import Estimates
-from jidid.inference.tests import anderson_rubin
-from jidid.report import describe, plots, tables
-from jidid.results.base import Result
+from jidid.report import plots, tables
+from jidid.report import wording as describe
+from jidid.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

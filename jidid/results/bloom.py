@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.engine.describing import unit_paths
-from jidid.engine.run import Run
 from jidid.errors import InputError, warn
 from jidid.inference.state import State
+from jidid.passes.overlap import unit_paths
+from jidid.passes.solution import Run
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool
 
-from jidid.engine.census import redundant_columns
-from jidid.engine.kernels import EXTREME_PROPENSITY
-from jidid.engine.run import Run
 from jidid.errors import counted, listing, show
 from jidid.inference.cells import OK, ZERO_FIRST_STAGE, CellTable
 from jidid.inference.state import FEW_CLUSTERS, State, critical_value, t_quantile
 from jidid.inference.working import WorkingModel
+from jidid.passes.lane import EXTREME_PROPENSITY
+from jidid.passes.moments import redundant_columns
+from jidid.passes.solution import Run
 
 BORROWING = (
     "Those intervals borrow from the other clusters, and assume that these few are about as noisy "

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.engine import describing
-from jidid.engine.run import Run
-from jidid.engine.spread import influence_sums
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable, matching_row
+from jidid.passes import overlap as describing
+from jidid.passes.influence import influence_sums
+from jidid.passes.solution import Run
 
 Positions = Int[np.ndarray, " cells"]
 

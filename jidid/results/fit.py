@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from jidid.engine.direct import influence_gap
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import plan_aggregation
+from jidid.inference.hypotheses import anderson_rubin
 from jidid.inference.pretest import pretest
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
-from jidid.inference.tests import anderson_rubin
-from jidid.report import describe, diagnostic_plots, plots
+from jidid.passes.gateaux import influence_gap
+from jidid.report import diagnostic_plots, plots
+from jidid.report import wording as describe
 from jidid.report.page import page
 from jidid.results import diagnostics, saving
 from jidid.results.aggregate import Aggregate
-from jidid.results.base import Result
 from jidid.results.bloom import Bloom, bloom
 from jidid.results.leave_one_out import LeaveOneOut, leave_one_out
+from jidid.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,14 +12,14 @@ import pandas as pd
 
 from jidid.errors import InputError, listing, show, warn
 from jidid.inference.cells import OK
+from jidid.inference.hypotheses import Test, contrast_test
 from jidid.inference.state import Estimates, stacked
-from jidid.inference.tests import Test, contrast_test
 from jidid.influence.block import join
 from jidid.report import plots, style, tables
 from jidid.results.aggregate import Aggregate
-from jidid.results.base import Result
 from jidid.results.fit import CellResult, Fit
 from jidid.results.record import Part, Record
+from jidid.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

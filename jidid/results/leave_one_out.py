@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jidid.engine.resampling import refitted_states
-from jidid.engine.run import Run
 from jidid.errors import InputError, counted, listing, show, warn
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE
+from jidid.passes.refit import refitted_states
+from jidid.passes.solution import Run
 from jidid.report import diagnostic_plots, tables
 from jidid.results.aggregate import Aggregate
 from jidid.results.record import Link

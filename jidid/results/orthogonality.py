@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.engine.direct import perturbation_slopes
 from jidid.errors import InputError, check_fraction
 from jidid.inference.state import two_sided_p
+from jidid.passes.gateaux import perturbation_slopes
 from jidid.results.fit import CellResult
 
 Directions = Callable[[Float[np.ndarray, "n k"]], Float[np.ndarray, "n directions"]]

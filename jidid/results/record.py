@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.engine.access import Microdata
-from jidid.engine.resampling import bootstrap_states
-from jidid.engine.run import Run
 from jidid.errors import InputError, check_integer, show, warn
 from jidid.inference.cells import CellTable
 from jidid.inference.state import FEW_CLUSTERS, Function, State
 from jidid.influence.block import basis
+from jidid.passes.access import Microdata
+from jidid.passes.refit import bootstrap_states
+from jidid.passes.solution import Run
 from jidid.results.cautions import BORROWING
 
 

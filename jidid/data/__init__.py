@@ -1,1 +1,0 @@
-"""From a user's table to tiles. No other part of the package reads the table."""

@@ -1,0 +1,1 @@
+"""Columns to periods, cohorts, cells, covariates and the sample's account."""

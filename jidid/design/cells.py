@@ -1,0 +1,133 @@
+"""Which cells a study has, with their base periods and their control cohorts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jidid.errors import InputError, check_window, counted, listing, show
+from jidid.options import Options
+from jidid.reading.clock import Clock, Ticks
+
+MAX_CELLS = 10_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Positions among the study's subgroups, components, cohorts and periods."""
+
+    by: Int[np.ndarray, " cells"]
+    component: Int[np.ndarray, " cells"]
+    cohort: Int[np.ndarray, " cells"]
+    time: Int[np.ndarray, " cells"]
+    base: Int[np.ndarray, " cells"]
+    event_time: Float[np.ndarray, " cells"]
+    post: Bool[np.ndarray, " cells"]
+    anticipating: Bool[np.ndarray, " cells"]
+    controls: Bool[np.ndarray, "cells cohorts"]
+
+    def __len__(self) -> int:
+        return len(self.by)
+
+    @classmethod
+    def joined(cls, parts: list[Cells]) -> Cells:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+def last_clean_period(cohorts: Ticks, periods: Ticks, anticipation: int) -> Int[np.ndarray, " n"]:
+    """The position of each cohort's last period before exposure and its anticipation."""
+    before = np.searchsorted(periods, cohorts) - 1 - anticipation
+    return np.where(np.isinf(cohorts), len(periods), before)
+
+
+def list_cells(
+    cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, options: Options
+) -> tuple[Cells, list[str]]:
+    """The cells of the `present` cohorts, by cohort and time, and notes on those left out."""
+    clean = last_clean_period(cohorts, periods, options.anticipation)
+    usable = present & (clean >= 0)
+    exposed = np.flatnonzero(usable & np.isfinite(cohorts))
+    if len(exposed) > MAX_CELLS // 5:
+        raise InputError(
+            f"There are {len(exposed):,} cohorts, and the limit is {MAX_CELLS // 5:,}. Round each "
+            "cohort to the first exposed period of the time column."
+        )
+    cohort, time = (
+        grid.ravel() for grid in np.meshgrid(exposed, range(len(periods)), indexing="ij")
+    )
+    post = periods[time] >= cohorts[cohort]
+    base = np.where(post | (options.base_period == "universal"), clean[cohort], time - 1)
+    event_time = np.zeros(0)
+    if len(cohort):
+        event_time = clock.event_times(periods[time], cohorts[cohort], periods)
+    low, high = check_window("horizon", options.horizon or (None, None))
+    wanted = post | (options.placebo & (base != time) & (base >= 0))
+    wanted &= (low <= event_time) & (event_time <= high)
+
+    candidate = usable & (np.isinf(cohorts) | (options.control == "notyet"))
+    # A cell has controls if the latest other candidate is still clean in both of its periods.
+    latest = np.flatnonzero(candidate)[-1:]
+    controlled = (np.maximum(time, base)[:, None] <= clean[latest]) & (cohort[:, None] != latest)
+    listed = wanted & controlled.any(1)
+    listed &= np.isin(cohort, cohort[post & controlled.any(1)])
+    check_cell_count(int(listed.sum()))
+
+    notes = []
+    if (unlisted := np.setdiff1d(exposed, cohort[listed])).size and listed.any():
+        notes.append(
+            f"These cohorts have no cell of their own, for want of controls or of a period within "
+            f"the horizon: {listing(map(clock.name, cohorts[unlisted]))}."
+        )
+    if (lost := wanted & ~listed & np.isin(cohort, cohort[listed])).any():
+        names = listing(map(clock.name, periods[np.unique(time[lost])]))
+        notes.append(
+            f"No control cohort is left for {counted(lost.sum(), 'cell')} in periods {names}, "
+            "which are not listed."
+        )
+    cohort, time, base = cohort[listed], time[listed], base[listed]
+    controls = candidate & (np.maximum(time, base)[:, None] <= clean)
+    controls[np.arange(len(cohort)), cohort] = False
+    zeros, post = np.zeros(len(cohort), int), post[listed]
+    anticipating = ~post & (time > clean[cohort])
+    cells = Cells(
+        zeros, zeros, cohort, time, base, event_time[listed], post, anticipating, controls
+    )
+    return cells, notes
+
+
+def check_cell_count(count: int) -> None:
+    if count > MAX_CELLS:
+        raise InputError(
+            f"This design has {count:,} cells, and the limit is {MAX_CELLS:,}. Use coarser "
+            "periods, or keep an event-time window with horizon=(low, high)."
+        )
+
+
+def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, options: Options) -> str:
+    column = show(options.instrument if options.cohort is None else options.cohort)
+    span = f"the periods run from {clock.name(periods[0])} to {clock.name(periods[-1])}"
+    finite = cohorts[np.isfinite(cohorts)]
+    if not len(finite):
+        return (
+            f"No unit is exposed according to column {column}, where {span}. A cohort is the "
+            "first exposed period, in the time column's own units."
+        )
+    if (last_clean_period(finite, periods, options.anticipation) < 0).all():
+        return (
+            f"No cohort in column {column} has a period before its exposure (and anticipation): "
+            f"the cohorts are {listing(map(clock.name, finite))}, and {span}. A cohort is the "
+            "first exposed period; for a 0/1 column of exposure, use instrument=."
+        )
+    if len(finite) == len(cohorts) and options.control == "never":
+        return (
+            f"There is no control group: no unit in column {column} is never exposed (coded 0, "
+            "missing or inf). Use control='notyet' to compare with cohorts exposed later."
+        )
+    if options.horizon is not None:
+        return f"No cell with a control group lies within horizon={options.horizon}. Widen it."
+    return (
+        f"There is no control group: in column {column}, no cohort is still unexposed when another "
+        "is exposed. Add units that are exposed later, or never."
+    )

@@ -1,0 +1,134 @@
+"""Cohorts: from a 0/1 instrument, and the codings of the never exposed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jidid.errors import InputError, counted, listing, show
+from jidid.reading.clock import Clock, Ticks
+from jidid.reading.columns import Labels, numbers
+
+_STATA_ZERO = pd.Timestamp("1960-01-01").timestamp()
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """For each unit or group, the first period with the instrument on and the last with it off."""
+
+    keys: pd.Index
+    first_on: Ticks
+    last_off: Ticks
+
+    @classmethod
+    def of(cls, key: pd.Series, time: np.ndarray, instrument: pd.Series) -> Exposure:
+        z = numbers(instrument)
+        known = ~np.isnan(z) & ~np.isnan(time) & key.notna().to_numpy()
+        z, time = z[known], time[known]
+        if not ((z == 0) | (z == 1)).all():
+            raise InputError(
+                f"The instrument {show(instrument.name)} must be 0 or 1, but holds "
+                f"{show(z[(z != 0) & (z != 1)][0])}. Recode it, or name cohort= instead."
+            )
+        on, off = np.where(z == 1, time, np.inf), np.where(z == 0, time, -np.inf)
+        return cls._reduced(Labels.of(key[known]), on, off)
+
+    @classmethod
+    def merged(cls, parts: Iterable[Exposure]) -> Exposure:
+        keys, on, off = zip(*((p.keys, p.first_on, p.last_off) for p in parts), strict=True)
+        labels = Labels.of(keys[0].append(list(keys[1:])))
+        return cls._reduced(labels, np.concatenate(on), np.concatenate(off))
+
+    @classmethod
+    def _reduced(cls, key: Labels, on: Ticks, off: Ticks) -> Exposure:
+        first_on, last_off = np.full(len(key.levels), np.inf), np.full(len(key.levels), -np.inf)
+        np.minimum.at(first_on, key.codes, on)
+        np.maximum.at(last_off, key.codes, off)
+        return cls(key.levels, first_on, last_off)
+
+    def check(self, clock: Clock, instrument: object, key: object) -> None:
+        wrong = np.flatnonzero(self.last_off >= self.first_on)
+        if len(wrong):
+            on, off = self.first_on[wrong[0]], self.last_off[wrong[0]]
+            where = f"for {show(self.keys[wrong[0]])} in column {show(key)}"
+            if on == off:
+                raise InputError(
+                    f"The instrument {show(instrument)} is both 0 and 1 {where} in period "
+                    f"{clock.name(on)}. Name the column at which exposure is assigned as "
+                    "instrument_by, and keep one row for each unit and period."
+                )
+            raise InputError(
+                f"The instrument {show(instrument)} switches off {where}: it is 1 in period "
+                f"{clock.name(on)} and 0 in period {clock.name(off)}. Exposure must be permanent. "
+                "Keep it at 1 once it starts, or drop those rows."
+            )
+
+    def cohorts(self, key: pd.Series) -> Ticks:
+        labels = Labels.of(key)
+        return self.first_on[self.keys.get_indexer(labels.levels)][labels.codes]
+
+    def gaps(self) -> pd.Series:
+        """How many keys have each pair of (last off, first on)."""
+        return pd.DataFrame({"off": self.last_off, "on": self.first_on}).value_counts()
+
+
+def uncertain_cohorts(gaps: Iterable[pd.Series], periods: Ticks, key: object) -> list[str]:
+    """A note if the instrument was not seen in the period before it came on, or at the end."""
+    uncertain = 0
+    for counts in gaps:
+        off, on = (counts.index.get_level_values(end).to_numpy() for end in ("off", "on"))
+        between = np.searchsorted(periods, on) - np.searchsorted(periods, off, side="right")
+        uncertain += int(counts[between > 0].sum())
+    if not uncertain:
+        return []
+    return [
+        f"For {counted(uncertain, 'value')} of {show(key)} the instrument is missing when exposure "
+        "may have begun. Their cohort is the first period in which it is seen to be 1, or never. "
+        "Name cohort= or instrument_by= if the dates are known."
+    ]
+
+
+def settle_cohorts(
+    coded: Ticks, periods: Ticks, clock: Clock, column: object | None
+) -> tuple[Ticks, list[str]]:
+    """Each distinct cohort code as a period, or as infinity for the never exposed."""
+    cohorts, notes = coded.astype(float), []
+    if np.isneginf(cohorts).any():
+        raise InputError(
+            f"The cohort column {show(column)} holds -inf. Code the never exposed as 0, missing or "
+            "inf, and the always exposed by a period at or before the first."
+        )
+    if column is not None and clock.kind == "number" and (cohorts == 0).any():
+        if periods[0] == 0:
+            notes.append(
+                f"Cohort 0 in {show(column)} is taken as never exposed, although 0 is also the "
+                "first period."
+            )
+        if not periods[0] < 0 <= periods[-1]:
+            cohorts[cohorts == 0] = np.inf
+        elif not np.isinf(cohorts).any():
+            raise InputError(
+                f"Cohort 0 in {show(column)} is ambiguous: it may mean never exposed, or first "
+                "exposed in period 0. Code the never exposed as missing or inf; if there are none, "
+                "add a constant to time and cohort so that the periods are positive."
+            )
+    if clock.kind == "date" and periods[0] > _STATA_ZERO and (cohorts == _STATA_ZERO).any():
+        notes.append(
+            "Cohort 1960-01-01, which is date 0 in Stata and SAS, is taken as never exposed."
+        )
+        cohorts[cohorts == _STATA_ZERO] = np.inf
+    # A cohort stored in single precision must still meet its period.
+    nearest = periods[np.abs(np.minimum(cohorts, periods[-1])[:, None] - periods).argmin(1)]
+    slack = np.minimum(2e-7 * np.abs(nearest), np.diff(periods).min(initial=np.inf) / 100)
+    close = (np.abs(cohorts - nearest) <= slack) & (clock.kind == "number")
+    cohorts = np.where(close & (nearest != np.round(nearest)), nearest, cohorts)
+    late = np.isfinite(cohorts) & (cohorts > periods[-1])
+    if late.any():
+        notes.append(
+            f"Cohorts after the last period count as never exposed: "
+            f"{listing(map(clock.name, cohorts[late]))}."
+        )
+    return np.where(late, np.inf, cohorts), notes

@@ -1,0 +1,62 @@
+"""Folds for cross-fitting: stratified, whole clusters, and the same in any row order."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int, UInt64
+
+from jidid.design.batch import Batch
+from jidid.reading.columns import Labels, hashes
+
+
+class Tickets(NamedTuple):
+    """For each unit of a batch: what puts it in order before the shuffle, and its stratum."""
+
+    name: pd.Index
+    strata: dict[str, Labels]
+
+
+def tickets(batch: Batch) -> Tickets:
+    if "cluster" in batch.labels:
+        name = batch.labels["cluster"].levels[batch.labels["cluster"].codes]
+    else:
+        name = pd.Index(_fingerprints(batch)) if "period" in batch.labels else batch.ids
+    roles = ("by", "cohort", "strata", "period")
+    return Tickets(name, {role: batch.labels[role] for role in roles if role in batch.labels})
+
+
+def _fingerprints(batch: Batch) -> UInt64[np.ndarray, " rows"]:
+    """A row has no name, so its contents stand in. Equal rows are interchangeable."""
+    parts = [pd.util.hash_array(values.astype(float) + 0.0) for values in batch.variables.arrays]
+    for covariate in batch.covariates:
+        if covariate.categorical:
+            parts.append(hashes(list(covariate.names))[covariate.values])
+        else:
+            parts.append(pd.util.hash_array(covariate.values.astype(float) + 0.0))
+    return reduce(lambda key, part: pd.util.hash_array(key) ^ part, parts)
+
+
+def deal(
+    name: pd.Index,
+    by: Int[np.ndarray, " units"],
+    stratum: Int[np.ndarray, " units"],
+    folds: int,
+    seed: tuple[int, int],
+    *,
+    clustered: bool,
+) -> Int[np.ndarray, " units"]:
+    """Shuffle each stratum, and deal it out like cards. Each subgroup has its own deal."""
+    fold = np.empty(len(name), np.int16)
+    order = np.argsort(by, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(by[order])) + 1):
+        card = Labels.of(name[own]).codes if clustered else name[own].argsort().argsort()
+        # A cluster that spans strata is dealt with the first of them.
+        pile = np.full(card.max() + 1, stratum.max())
+        np.minimum.at(pile, card, stratum[own])
+        shuffled = np.random.default_rng(seed).permutation(len(pile))
+        dealt = np.empty(len(pile), np.int16)
+        dealt[shuffled[np.argsort(pile[shuffled], kind="stable")]] = np.arange(len(pile)) % folds
+        fold[own] = dealt[card]
+    return fold

@@ -1,0 +1,170 @@
+"""Where each unit's rows are. A cross-section is a layout with one row to a unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int, Real, Shaped
+
+from jidid.errors import InputError, show
+from jidid.reading.clock import Clock, Ticks
+from jidid.reading.columns import Labels
+
+MAX_PERIODS = 1_000
+_MAX_UNIT_PERIODS = 1_000_000_000
+
+Column = Shaped[np.ndarray, " rows"]
+
+
+@dataclass(frozen=True)
+class Rectangular:
+    """Sorted by unit and period with nothing missing, so that a column reshapes."""
+
+    units: int
+    periods: int
+    seen = None
+
+    def first(self, column: Column) -> Shaped[np.ndarray, " units"]:
+        return column[:: self.periods]
+
+    def first_rows(self) -> Int[np.ndarray, " units"]:
+        return np.arange(self.units) * self.periods
+
+    def unit_of_rows(self) -> Int[np.ndarray, " rows"]:
+        return np.arange(self.units).repeat(self.periods)
+
+    def changes(self, column: Column) -> int | None:
+        """A row that differs from its unit's first, if there is one."""
+        if self.periods == 1:
+            return None
+        differs = column[1:] != column[:-1]
+        differs[self.periods - 1 :: self.periods] = False
+        return int(differs.argmax()) + 1 if differs.any() else None
+
+    def take(self, column: Column, units: Int[np.ndarray, "*n"]) -> Shaped[np.ndarray, "*n T"]:
+        wide = column.reshape(self.units, self.periods)
+        return wide.take(units, axis=0) if wide.flags.c_contiguous else wide[units]
+
+    def scattered(self) -> Scattered:
+        rows = np.arange(self.units * self.periods).reshape(self.units, self.periods)
+        return Scattered(rows, None, self.unit_of_rows())
+
+
+@dataclass(frozen=True)
+class Scattered:
+    """Any order, and gaps. A gap points at the unit's first row, so values stay finite."""
+
+    rows: Int[np.ndarray, "units periods"]
+    seen: Bool[np.ndarray, "units periods"] | None
+    unit_codes: Int[np.ndarray, " rows"]
+
+    @property
+    def units(self) -> int:
+        return len(self.rows)
+
+    @property
+    def periods(self) -> int:
+        return self.rows.shape[1]
+
+    def first(self, column: Column) -> Shaped[np.ndarray, " units"]:
+        return column[self.rows[:, 0]]
+
+    def first_rows(self) -> Int[np.ndarray, " units"]:
+        return self.rows[:, 0]
+
+    def unit_of_rows(self) -> Int[np.ndarray, " rows"]:
+        return self.unit_codes
+
+    def changes(self, column: Column) -> int | None:
+        differs = self.first(column).take(self.unit_codes) != column
+        return int(differs.argmax()) if differs.any() else None
+
+    def take(self, column: Column, units: Int[np.ndarray, "*n"]) -> Shaped[np.ndarray, "*n T"]:
+        return column[self.rows[units]]
+
+    def scattered(self) -> Scattered:
+        return self
+
+
+Layout = Rectangular | Scattered
+
+
+def widened(layout: Layout, positions: Int[np.ndarray, " periods"], periods: int) -> Layout:
+    """The layout of a batch that lacks some of the study's periods."""
+    if layout.periods == periods:
+        return layout
+    narrow = layout.scattered()
+    rows = narrow.rows[:, :1].repeat(periods, axis=1)
+    seen = np.zeros(rows.shape, bool)
+    rows[:, positions] = narrow.rows
+    seen[:, positions] = True if narrow.seen is None else narrow.seen
+    return Scattered(rows, seen, narrow.unit_codes)
+
+
+def check_period_count(count: int, rows: int, column: object) -> None:
+    if count > MAX_PERIODS or (count > 100 and rows < 3 * count):
+        raise InputError(
+            f"The time column {show(column)} has at least {count:,} distinct values in {rows:,} "
+            f"rows, so it looks continuous (the limit is {MAX_PERIODS:,} periods, with three rows "
+            "to each). Round it to periods, such as years or months."
+        )
+
+
+def period_labels(time: Real[np.ndarray, " rows"], column: object) -> Labels:
+    check_period_count(len(pd.unique(time[:: 1 + len(time) // 50_000])), len(time), column)
+    labels = Labels.of(time)
+    check_period_count(len(labels.levels), len(time), column)
+    return Labels(labels.codes, labels.levels.astype(float))
+
+
+def arrange(
+    unit: pd.Series, time: Real[np.ndarray, " rows"], clock: Clock, time_name: object
+) -> tuple[Layout, pd.Index, Ticks]:
+    """A panel's layout, its units' ids in sorted order, and its periods."""
+    plain = isinstance(unit.dtype, np.dtype) and unit.dtype.kind in "iuf"
+    found = _rectangular(unit.to_numpy(), time) if plain else None
+    if found is None:
+        units = Labels.of(unit)
+        found = None if plain else _rectangular(units.codes, time)
+    if found is not None:
+        check_period_count(found.periods, len(time), time_name)
+        ids = pd.Index(found.first(unit.to_numpy()).copy()) if plain else units.levels
+        return found, ids, time[: found.periods].astype(float)
+
+    periods = period_labels(time, time_name)
+    shape = len(units.levels), len(periods.levels)
+    if shape[0] * shape[1] > max(_MAX_UNIT_PERIODS, 2 * len(time)):
+        raise InputError(
+            f"{shape[0]:,} units in column {show(unit.name)} by {shape[1]:,} periods is too sparse "
+            "a panel to hold. Use coarser periods, or leave out unit= and cluster by it instead."
+        )
+    position = units.codes * shape[1] + periods.codes
+    order: np.ndarray = np.arange(len(time), dtype=np.int32 if len(time) < 2**31 else np.int64)
+    rows = np.full(shape, -1, order.dtype)
+    rows.ravel()[position] = order
+    seen = rows >= 0
+    if np.count_nonzero(seen) < len(time):
+        row = int((rows.ravel()[position] != order).argmax())
+        raise InputError(
+            f"Unit {show(unit.iloc[row])} in column {show(unit.name)} has more than one row in "
+            f"period {clock.name(time[row])}. Keep one row for each unit and period, or leave out "
+            "unit= if these are repeated cross-sections."
+        )
+    ticks = periods.levels.to_numpy()
+    if seen.all():
+        return Scattered(rows, None, units.codes), units.levels, ticks
+    first = np.take_along_axis(rows, seen.argmax(1)[:, None], axis=1)
+    return Scattered(np.where(seen, rows, first), seen, units.codes), units.levels, ticks
+
+
+def _rectangular(unit: Column, time: Column) -> Rectangular | None:
+    head = unit[: MAX_PERIODS + 1] != unit[0]
+    periods = int(head.argmax()) if head.any() else len(unit)
+    if len(unit) % periods or not (time[1:periods] > time[: periods - 1]).all():
+        return None
+    layout = Rectangular(len(unit) // periods, periods)
+    ids = layout.first(unit)
+    regular = (ids[1:] > ids[:-1]).all() and (time[periods:] == time[:-periods]).all()
+    return layout if regular and layout.changes(unit) is None else None

@@ -1,0 +1,94 @@
+"""The variables that tiles hold: the outcome, the treatment, and an estimand's own."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jidid.design.cleaning import Table
+from jidid.errors import InputError
+from jidid.options import Options
+from jidid.reading.columns import numbers
+
+
+class Extent(NamedTuple):
+    low: float
+    high: float
+    not_binary: float | None  # an example of a value other than 0 and 1
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> Extent:
+        low, high = float(values.min()), float(values.max())
+        if low not in (0, 1) or high not in (0, 1):
+            return cls(low, high, low if high in (0, 1) else high)
+        if values.dtype.kind != "f":
+            return cls(low, high, None)
+        other = (values != 0) & (values != 1)
+        return cls(low, high, float(values[other.argmax()]) if other.any() else None)
+
+    @classmethod
+    def merged(cls, parts: Iterable[Extent]) -> Extent:
+        lows, highs, examples = zip(*parts, strict=True)
+        return cls(min(lows), max(highs), next((x for x in examples if x is not None), None))
+
+
+@dataclass(frozen=True)
+class Variables:
+    arrays: list[np.ndarray]  # the outcome first, then the treatment if there is one
+    slots: list[dict[str, int]]  # for each component, where its variables are in `arrays`
+
+
+def components_of(options: Options) -> list[Hashable]:
+    components = options.estimand.components
+    if components is None:
+        return [None]
+    if isinstance(components, str) or not 0 < len(set(components)) == len(components):
+        raise InputError(f"An estimand's components must be distinct labels, not {components!r}.")
+    return list(components)
+
+
+def derive(table: Table, options: Options) -> Variables:
+    named = {"outcome": options.outcome, "treatment": options.treatment}
+    for name in options.estimand.columns:
+        if named.setdefault(name, name) != name:
+            raise InputError(f"An estimand's column cannot be called {name!r}. Rename it.")
+    read = {role: numbers(table[name]) for role, name in named.items() if name is not None}
+    arrays, data = list(read.values()), _Floats(read)
+    slots: list[dict[str, int]] = []
+    for component in components_of(options):
+        slot = {name: position for position, name in enumerate(read)}
+        for name, values in options.estimand.variables(data, component).items():
+            slot[name] = len(arrays)
+            arrays.append(_checked(name, values, len(arrays[0])))
+        if slots and slot.keys() != slots[0].keys():
+            raise InputError("variables() must return the same names for every component.")
+        slots.append(slot)
+    return Variables(arrays, slots)
+
+
+class _Floats(dict[str, np.ndarray]):
+    """The columns as a user's `variables` sees them: float64 copies, made on demand."""
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            fix = "Name treatment=." if name == "treatment" else "Add it to `columns`."
+            raise InputError(f"The estimand's variables() reads {name!r}, which it lacks. {fix}")
+        return super().__getitem__(name).astype(np.float64)
+
+
+def _checked(name: str, values: object, rows: int) -> np.ndarray:
+    array = np.asarray(values)
+    if array.shape != (rows,) or array.dtype.kind not in "fiub":
+        raise InputError(
+            f"The estimand's variable {name!r} must hold a number for each of {rows:,} rows, but "
+            f"has shape {array.shape} and type {array.dtype}."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(
+            f"The estimand's variable {name!r} is {array[~np.isfinite(array)][0]} in some rows. "
+            "Change its definition, or drop those rows."
+        )
+    return array

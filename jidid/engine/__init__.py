@@ -1,1 +1,0 @@
-"""The passes over the tiles: census, GLM steps, totals, and influence."""

@@ -1,0 +1,86 @@
+"""Train the learners on gathered rows, and keep their predictions tile by tile."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jidid.design.design import Design
+from jidid.errors import InputError
+from jidid.estimands.program import Program
+from jidid.nuisance.families import Logit
+from jidid.nuisance.learners import Learner, Predictor, Training
+from jidid.options import Options
+from jidid.passes.plan import FitKey, Plan
+from jidid.runtime.progress import progress
+from jidid.tiles.rows import gather
+from jidid.tiles.tiles import Tiles
+
+
+@dataclass
+class Predictions:
+    fit: Int[np.ndarray, "pairs learners"]
+    rows: int
+    indices: dict[tuple[int, int], Float[np.ndarray, " rows"]] = field(default_factory=dict)
+    untrained: list[int] = field(default_factory=list)
+
+    def lookup(self, tile: int, pairs: np.ndarray) -> Float[np.ndarray, "pairs learners rows"]:
+        none = np.zeros(self.rows)
+        fits = self.fit[pairs].tolist()
+        return np.array([[self.indices.get((fit, tile), none) for fit in own] for own in fits])
+
+
+def train_learners(
+    tiles: Tiles,
+    plan: Plan,
+    program: Program,
+    design: Design,
+    options: Options,
+    needed: Bool[np.ndarray, " fits"],
+) -> Predictions | None:
+    slots = [j for j, n in enumerate(program.nuisances) if isinstance(n.model, Learner)]
+    if not slots:
+        return None
+    predictions = Predictions(plan.fit[:, slots], tiles.slabs[0].weight.shape[-1])
+    keys = [key for key, at in plan.fits.items() if needed[at] and isinstance(key.model, Learner)]
+    for key in progress(keys, "Training learners"):
+        at = plan.fits[key]
+        predict = _train(key, tiles, design, options) if key.rows.groups else None
+        if predict is None:
+            predictions.untrained.append(at)
+            continue
+        rows = gather(tiles, plan.group[(plan.fit == at).any(1)].tolist(), key.rows[1:])
+        if not len(rows.tile):
+            continue
+        mean = np.asarray(predict(rows.design[:, 1:] + design.centres), float)
+        if mean.shape != rows.tile.shape or not np.isfinite(mean).all():
+            raise InputError(
+                f"The learner {key.model!r} must predict one finite number for each row. Check its "
+                "settings, or choose another."
+            )
+        with np.errstate(divide="ignore"):
+            index = mean if key.of is None else Logit().link(mean)
+        own, position = np.unique(rows.tile, return_inverse=True)
+        spread = np.zeros((len(own), predictions.rows))
+        spread[position, rows.row] = index
+        predictions.indices.update(zip(((at, tile) for tile in own.tolist()), spread, strict=True))
+    return predictions
+
+
+def _train(key: FitKey, tiles: Tiles, design: Design, options: Options) -> Predictor | None:
+    rows = gather(tiles, key.rows.groups, key.rows[1:])
+    if key.of is not None:
+        y = np.isin(rows.group, key.of).astype(float)
+    else:
+        y = rows.now[:, 0] - key.change * rows.base[:, 0]
+    constant = len(y) and (y == y[0]).all()
+    if not len(y) or (constant and key.of is not None):
+        return None
+    if constant:
+        return lambda x: np.full(len(x), y[0])
+    assert isinstance(key.model, Learner)
+    weight = None if options.weights is None else rows.weight
+    x = rows.design[:, 1:] + design.centres
+    return key.model.train(Training(x, y, weight, rows.cluster, options.seed % 2**32))

@@ -1,0 +1,212 @@
+"""Fit every GLM of a plan: linear ones from the census, the others by Newton passes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jidid.nuisance import newton
+from jidid.nuisance.families import Family, Tilting
+from jidid.nuisance.glm import SATURATED
+from jidid.passes.lane import NewtonStep
+from jidid.passes.moments import Moments
+from jidid.passes.plan import FitKey, Plan
+from jidid.passes.scheduler import Lanes, Runner
+
+_THINNING = 12  # the first steps read one tile in this many
+_THIN_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Fitted:
+    coefficients: Float[np.ndarray, "fits draws k"]
+    inverse_hessian: Float[np.ndarray, "fits draws k k"]
+    score_by_odds: dict[int, Float[np.ndarray, "draws k k"]]  # of the fits that odds weight
+    converged: Bool[np.ndarray, "fits draws"]
+    separated: Bool[np.ndarray, "fits draws"]  # a propensity that tends to 1 somewhere
+    steps: Int[np.ndarray, " fits"]
+
+
+def fit_glms(
+    runner: Runner,
+    plan: Plan,
+    moments: Moments,
+    needed: Bool[np.ndarray, " fits"],
+    trim: float | None,
+    warm: Fitted | None = None,
+) -> Fitted:
+    shape, k = (len(plan.fits), runner.draws), moments.gram.shape[-1]
+    fitted = Fitted(
+        np.zeros((*shape, k)),
+        np.zeros((*shape, k, k)),
+        {},
+        np.ones(shape, bool),
+        np.zeros(shape, bool),
+        np.zeros(len(plan.fits), int),
+    )
+    batches: dict[NewtonStep, list[FitKey]] = {}
+    for key, at in plan.fits.items():
+        if needed[at] and isinstance(key.model, Family):
+            weighted = key.weighted_by is not None
+            kernel = NewtonStep(key.model, weighted, trim if weighted else None)
+            batches.setdefault(kernel, []).append(key)
+    for kernel in sorted(batches, key=lambda kernel: kernel.weighted):
+        with np.errstate(all="ignore"):
+            _Problems(runner, plan, moments, kernel, batches[kernel], fitted).solve(warm)
+    return fitted
+
+
+class _Problems:
+    """Fits of one family, in whitened coordinates: coefficients = origin + basis @ point."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        plan: Plan,
+        moments: Moments,
+        kernel: NewtonStep,
+        keys: list[FitKey],
+        fitted: Fitted,
+    ) -> None:
+        self.runner, self.kernel, self.keys, self.fitted = runner, kernel, keys, fitted
+        self.fits = np.array([plan.fits[key] for key in keys])
+        design, plus, minus = np.array(plan.fit_samples)[self.fits].T
+        self.propensity = np.array([key.of is not None for key in keys])
+        self.gram, self.basis = moments.gram[design], moments.whiten(design)[0]
+        weight = np.where(moments.weight[design] > 0, moments.weight[design], np.nan)
+
+        # A propensity's response is 1 in its `of` groups, whose Gram matrix so gives E[X y].
+        self.labelled = moments.gram[plus] * (moments.weight[plus] / weight)[..., None, None]
+        cross = moments.cross[plus] - np.where(minus[:, None, None] < 0, 0, moments.cross[minus])
+        cross = np.where(self.propensity[:, None, None], self.labelled[..., 0], cross)
+        family, self.average = kernel.family, cross[..., 0]
+        low, high = family.support
+        self.constant = (self.average <= low) | (self.average >= high - 1e-13)
+        self.origin = np.zeros(cross.shape)
+        edge = np.where(self.average <= low, -SATURATED, SATURATED)
+        self.origin[..., 0] = np.where(self.constant, edge, family.link(self.average))
+        slope = np.where(self.constant, np.inf, family.slope(self.average))
+        self.scale = weight * slope
+        # The Newton step from the fit without covariates. For a linear fit it is the solution.
+        covariance = cross - self.average[..., None] * self.gram[..., 0]
+        self.first_step = np.nan_to_num(self._whitened(covariance) / slope[..., None])
+
+    def solve(self, warm: Fitted | None) -> None:
+        point, k = self.first_step, self.origin.shape[-1]
+        hessian = np.broadcast_to(np.eye(k), self.gram.shape).copy()
+        done = np.isfinite(self.average)
+        if self.kernel.family.in_levels:
+            if warm is not None:
+                offset = warm.coefficients[self.fits] - self.origin
+                point = self._whitened(np.einsum("fdij,fdj->fdi", self.gram, offset))
+            point = np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
+            done &= self._iterate(point, hessian, thin=warm is None)
+        elif self.kernel.weighted:
+            for _ in range(2):  # one step solves it; the second pass takes derivatives there
+                gradient, hessian = self._derivatives(point, np.arange(len(point)))
+                point = point - np.linalg.solve(newton.damped(hessian), gradient[..., None])[..., 0]
+
+        fitted, fits = self.fitted, self.fits
+        fitted.coefficients[fits] = np.where(done[..., None], self._coefficients(point), 0.0)
+        fitted.converged[fits] = done
+        if warm is None:
+            inverse = self.basis @ np.linalg.solve(newton.damped(hessian), self.basis.mT)
+            fitted.inverse_hessian[fits] = np.nan_to_num(inverse / self.scale[..., None, None])
+        if self.propensity.any():
+            at = np.flatnonzero(self.propensity)
+            fitted.separated[fits[at]] = self._separated(hessian[at], at)
+
+    def _iterate(self, point: np.ndarray, hessian: np.ndarray, *, thin: bool) -> np.ndarray:
+        """Newton's method in place. A fit leaves the passes once it has converged."""
+        done = self.constant | ~np.isfinite(self.average)
+        active = np.flatnonzero(~done.all(1))
+        if thin and len(active) and self._worth_thinning():
+            point[active] = self._approach(point[active], active)
+        state = newton.newton().init(np.zeros_like(point))
+        for _ in range(newton.MAX_STEPS):
+            if not len(active):
+                break
+            gradient, hessian[active] = self._derivatives(point[active], active)
+            own = jax.tree.map(lambda leaf, active=active: leaf[active], state)
+            point[active], own = newton.advance(point[active], own, gradient, hessian[active])
+            for leaf, part in zip(jax.tree.leaves(state), jax.tree.leaves(own), strict=True):
+                leaf[active] = part
+            done[active] |= newton.converged(gradient)
+            self.fitted.steps[self.fits[active]] += 1
+            active = np.flatnonzero(~done.all(1))
+        return done
+
+    def _worth_thinning(self) -> bool:
+        tiles = self.runner.team.sum(np.array(len(self.runner.tiles.group)))
+        canonical = not self.kernel.weighted and not isinstance(self.kernel.family, Tilting)
+        return canonical and int(tiles) >= 4 * len(self.runner.tiles.groups.by)
+
+    def _approach(self, point: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """Newton steps on a few tiles, which save a pass or two over all of them.
+
+        The census gives the gradient's linear part exactly. The few tiles supply only the rest, and
+        so bring none of the response's noise.
+        """
+        gradient_error, hessian_error = self._derivatives(np.zeros_like(point), at, _THINNING)
+        gradient_error += self.first_step[at]
+        hessian_error -= np.eye(point.shape[-1])
+        for _ in range(_THIN_STEPS):
+            gradient, hessian = self._derivatives(point, at, _THINNING)
+            gradient -= gradient_error + (hessian_error @ point[..., None])[..., 0]
+            state = newton.newton().init(point)
+            moved = newton.advance(point, state, gradient, hessian - hessian_error)[0]
+            # A long step is a sign that the few tiles mislead.
+            point = np.where(np.abs(moved - point).max(-1, keepdims=True) < 1, moved, point)
+        return point
+
+    def _whitened(self, vectors: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
+        return (vectors[..., None, :] @ self.basis[at])[..., 0, :]
+
+    def _coefficients(self, point: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
+        return self.origin[at] + (self.basis[at] @ point[..., None])[..., 0]
+
+    def _derivatives(
+        self, point: np.ndarray, at: np.ndarray, thin: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        params = self._coefficients(point, at)[:, :, None]
+        if self.kernel.weighted:
+            parents = self.fitted.coefficients[np.array([self.keys[i].weighted_by for i in at])]
+            params = np.concatenate([params, parents[:, :, None]], axis=2)
+        every = self._lanes
+        chosen = np.isin(every.item, at)
+        item = np.searchsorted(at, every.item[chosen])
+        lanes = Lanes(
+            item, every.group[chosen], every.window[chosen], every.flags[chosen], params[item]
+        )
+        width, k = self.runner.width(every), point.shape[-1]
+        score, hessian, *rest = self.runner.sums(
+            self.kernel, lanes, len(at), k, width=width, thin=thin
+        )
+        if rest:
+            self.fitted.score_by_odds.update(zip(self.fits[at].tolist(), rest[0], strict=True))
+        scale = self.scale[at][..., None]
+        basis = self.basis[at]
+        return -self._whitened(score, at) / scale, basis.mT @ hessian @ basis / scale[..., None]
+
+    @cached_property
+    def _lanes(self) -> Lanes:
+        table = np.array(
+            [
+                (item, group, *key.rows[1:], key.of is None, -key.change, group in (key.of or ()))
+                for item, key in enumerate(self.keys)
+                for group in key.rows.groups
+            ],
+            int,
+        ).reshape(-1, 8)
+        return Lanes(table[:, 0], table[:, 1], table[:, 2:5], table[:, 5:].astype(float))
+
+    def _separated(self, hessian: np.ndarray, at: np.ndarray) -> Bool[np.ndarray, "fits draws"]:
+        """Whether the labelled group lies along directions in which the curvature has died out."""
+        values, vectors = np.linalg.eigh(newton.damped(hessian))
+        flat = self.basis[at] @ (vectors * (values < 1e-6)[..., None, :])
+        mass = (np.nan_to_num(self.labelled[at]) @ flat * flat).sum((-2, -1))
+        return self.constant[at] | (mass > 1e-3 * self.average[at])

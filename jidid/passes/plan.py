@@ -1,0 +1,213 @@
+"""Which groups each cell reads, and the distinct fits and samples that the cells need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jidid.design.design import Design
+from jidid.errors import InputError, listing, show
+from jidid.estimands.cell import Nuisance
+from jidid.estimands.groups import CONTROL, EXPOSED, Group
+from jidid.estimands.program import Program
+from jidid.nuisance.learners import Model
+from jidid.passes.lane import Roles
+from jidid.tiles.tiles import Tiles
+
+
+class Sample(NamedTuple):
+    """Some groups' units that are seen in two periods, and one variable of theirs in the first."""
+
+    groups: tuple[int, ...]
+    now: int
+    base: int
+    variable: int = 0
+
+
+class FitKey(NamedTuple):
+    """Two cells that need the same key share the fit."""
+
+    model: Model
+    rows: Sample
+    of: tuple[int, ...] | None  # a propensity's groups with label 1
+    change: bool
+    weighted_by: int | None
+
+
+class FitSamples(NamedTuple):
+    """Positions among the samples: of the design, and of what the response adds and subtracts."""
+
+    design: int
+    plus: int
+    minus: int  # -1: nothing
+
+
+class Extrapolation(NamedTuple):
+    """A cell applies a model from one sample to another, whose covariates the first must span."""
+
+    cell: int
+    nuisance: int
+    fitted_on: int
+    applied_to: int
+
+
+@dataclass
+class Plan:
+    """A pair is one cell and one of its groups."""
+
+    cell: Int[np.ndarray, " pairs"]
+    group: Int[np.ndarray, " pairs"]
+    window: Int[np.ndarray, "pairs 2+variables"]
+    exposed: Bool[np.ndarray, " pairs"]
+    roles: Roles
+    fit: Int[np.ndarray, "pairs nuisances"]  # the fit that predicts for the pair
+    fits: dict[FitKey, int] = field(default_factory=dict)
+    fit_samples: list[FitSamples] = field(default_factory=list)
+    samples: dict[Sample, int] = field(default_factory=dict)
+    sample_of: dict[Group, list[int]] = field(default_factory=dict)  # cell by cell
+    extrapolations: list[Extrapolation] = field(default_factory=list)
+
+    def pairs_of(self, cell: int) -> slice:
+        return slice(*np.searchsorted(self.cell, [cell, cell + 1]))
+
+
+def make_plan(design: Design, tiles: Tiles, program: Program) -> Plan:
+    return _Planner(design, tiles, program).plan
+
+
+def stratum_code(design: Design, group: Group) -> int:
+    levels = design.levels.get("strata")
+    if levels is None:
+        raise InputError("Group.within needs the estimand's `strata` column. Set it on its class.")
+    if group.stratum not in levels.tolist():
+        raise InputError(
+            f"The estimand needs stratum {show(group.stratum)}, but its strata column holds "
+            f"{listing(map(show, levels))}. Recode the column."
+        )
+    return levels.tolist().index(group.stratum)
+
+
+class _Planner:
+    def __init__(self, design: Design, tiles: Tiles, program: Program) -> None:
+        self.design, self.groups, self.program = design, tiles.groups, program
+        cells, panel = design.cells, program.setting.panel
+        # Then a sample is the same whichever two periods it is taken for.
+        self.static = tiles.balanced and not design.varying
+        self.cell, self.group = self._pairs()
+        self.exposed = self.groups.cohort[self.group] == cells.cohort[self.cell]
+        self.fold = self.groups.folds[self.group]
+        self.cross_fitted = bool(self.groups.folds.any())
+        self._members: dict[Group, np.ndarray] = {}
+
+        slots = np.array([[slot[name] for name in program.variables] for slot in design.slots])
+        window = np.column_stack([cells.time * panel, cells.base * panel, slots[cells.component]])
+        label = self._columns([n.of for n in program.nuisances])
+        in_fit = label | self._columns([n.among for n in program.nuisances])
+        roles = Roles(self._columns(list(program.groups)), in_fit, label)
+        fit = np.zeros(label.shape, int)
+        self.plan = Plan(self.cell, self.group, window[self.cell], self.exposed, roles, fit)
+
+        needed = [EXPOSED, CONTROL, *program.groups]
+        needed += [g for n in program.nuisances for g in (n.among, n.of) if g is not None]
+        self.plan.sample_of = {group: [] for group in needed}
+        self.applied = [
+            roles.among[:, [term for term, at in program.depends if at == j]].any(1)
+            for j in range(len(program.nuisances))
+        ]
+        edges = np.searchsorted(self.cell, np.arange(len(cells) + 1)).tolist()
+        for cell, row in enumerate(window.tolist()):
+            self._add_cell(cell, slice(edges[cell], edges[cell + 1]), row)
+
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        cells, groups = self.design.cells, self.groups
+        pairs = []
+        for by in np.unique(cells.by):
+            cell, group = np.flatnonzero(cells.by == by)[:, None], np.flatnonzero(groups.by == by)
+            cohort, period = groups.cohort[group], groups.period[group]
+            read = cells.controls[cell, cohort] | (cells.cohort[cell] == cohort)
+            if not self.program.setting.panel:
+                read &= (cells.time[cell] == period) | (cells.base[cell] == period)
+            row, column = np.nonzero(read)
+            pairs.append((cell[row, 0], group[column]))
+        return np.concatenate([c for c, _ in pairs]), np.concatenate([g for _, g in pairs])
+
+    def _member(self, group: Group) -> Bool[np.ndarray, " pairs"]:
+        if group not in self._members:
+            member = np.ones(len(self.cell), bool)
+            if group.role is not None:
+                member &= self.exposed == (group.role == "exposed")
+            if group.period is not None:
+                now = self.groups.period[self.group] == self.design.cells.time[self.cell]
+                member &= now == (group.period == "now")
+            if group.stratum is not None:
+                member &= self.groups.strata[self.group] == stratum_code(self.design, group)
+            self._members[group] = member
+        return self._members[group]
+
+    def _columns(self, groups: list[Group | None]) -> Bool[np.ndarray, "pairs groups"]:
+        columns = np.zeros((len(self.cell), len(groups)), bool)
+        for at, group in enumerate(groups):
+            columns[:, at] = group is not None and self._member(group)
+        return columns
+
+    def _rows(self, groups: tuple[int, ...], now: int, base: int, variable: int = -1) -> Sample:
+        """A sample, spelled the same way wherever it is the same. Variable -1: any will do."""
+        if variable < 0:
+            now, base = (0, 0) if self.static else (max(now, base), min(now, base))
+        return Sample(groups, now, now if self.static else base, max(variable, 0))
+
+    def _sample(self, groups: tuple[int, ...], now: int, base: int, variable: int = -1) -> int:
+        samples = self.plan.samples
+        return samples.setdefault(self._rows(groups, now, base, variable), len(samples))
+
+    def _add_cell(self, cell: int, pairs: slice, window: list[int]) -> None:
+        plan, groups, fold = self.plan, self.group[pairs], self.fold[pairs]
+
+        def chosen(member: np.ndarray) -> tuple[int, ...]:
+            return tuple(groups[member].tolist())
+
+        for group, samples in plan.sample_of.items():
+            samples.append(self._sample(chosen(self._member(group)[pairs]), *window[:2]))
+        held_out = [fold == f for f in np.unique(fold)] if self.cross_fitted else []
+        splits = [(~out, out) for out in held_out] or [(fold >= 0, fold >= 0)]
+        for j, nuisance in enumerate(self.program.nuisances):
+            if nuisance.of is None:
+                applied_to = self._sample(chosen(self.applied[j][pairs]), *window[:2])
+            else:
+                applied_to = plan.sample_of[nuisance.of][cell]
+            fitted_on = plan.sample_of[nuisance.among][cell]
+            plan.extrapolations.append(Extrapolation(cell, j, fitted_on, applied_to))
+            for training, predicted in splits:
+                parent = None
+                if nuisance.weighted_by is not None:
+                    at = self.program.nuisances.index(nuisance.weighted_by)
+                    parent = int(plan.fit[pairs, at][predicted][0]) if predicted.any() else None
+                members = chosen(plan.roles.in_fit[pairs, j] & training)
+                of = None if nuisance.of is None else chosen(plan.roles.label[pairs, j] & training)
+                plan.fit[pairs, j][predicted] = self._fit(nuisance, members, of, window, parent)
+
+    def _fit(
+        self,
+        nuisance: Nuisance,
+        members: tuple[int, ...],
+        of: tuple[int, ...] | None,
+        window: list[int],
+        parent: int | None,
+    ) -> int:
+        now, base = window[1::-1] if nuisance.period == "base" else window[:2]
+        change, variable = nuisance.period == "change", -1
+        if nuisance.variable is not None:
+            variable = window[2 + self.program.variables.index(nuisance.variable)]
+        rows = self._rows(members, now, base, variable)
+        key = FitKey(
+            nuisance.model, rows._replace(base=base) if change else rows, of, change, parent
+        )
+        if key not in self.plan.fits:
+            self.plan.fits[key] = len(self.plan.fits)
+            plus = self._sample(members if of is None else of, now, base, variable)
+            minus = self._sample(members, base, now, variable) if change else -1
+            self.plan.fit_samples.append(FitSamples(self._sample(members, now, base), plus, minus))
+        return self.plan.fits[key]

@@ -1,0 +1,173 @@
+"""What every result can do with its rows: frame, covariance, bands, tests and tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jidid.errors import InputError, check_choice, check_fraction, check_integer, warn
+from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
+from jidid.inference.hypotheses import Test, linear_test
+from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
+from jidid.passes.refit import TWO_POINT, multiplier_draws
+from jidid.report import tables
+from jidid.report import wording as describe
+from jidid.results.record import Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(tables.Tabular):
+    _record: Record
+
+    def _keys(self) -> dict[str, Any]:
+        """The columns that identify a row."""
+        raise NotImplementedError
+
+    def _estimates(self, of: str | None = None) -> Estimates:
+        raise NotImplementedError
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _footer(self) -> list[str]:
+        return []
+
+    @property
+    def level(self) -> float:
+        """The confidence level of every interval and band."""
+        return self._record.level
+
+    @property
+    def inference(self) -> str:
+        """What the intervals and tests rest on: "small", "asymptotic" or "bootstrap"."""
+        return self._record.state.inference
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that were issued for this result."""
+        return self._record.all_notes
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `estimate`, as plain values."""
+        return {k: list(v) if isinstance(v, list) else v for k, v in self._record.options.items()}
+
+    @property
+    def sample(self) -> pd.DataFrame:
+        """Every row supplied: used, or dropped and why, with its units, clusters and cohorts."""
+        return self._record.sample.copy()
+
+    def to_frame(self) -> pd.DataFrame:
+        """A new pandas frame: the keys, `estimate`, `se`, `ci_low`, `ci_high`, `p_value`, `df`."""
+        return self._frame(None)
+
+    def _frame(self, of: str | None) -> pd.DataFrame:
+        estimates = self._estimates(of)
+        return pd.DataFrame(self._keys() | estimates.columns(self.level) | {"df": estimates.df})
+
+    def _index(self) -> pd.Index:
+        keys = self._keys()
+        index = pd.MultiIndex.from_arrays(list(keys.values()), names=list(keys))
+        return index if len(keys) > 1 else index.get_level_values(0)
+
+    def vcov(self, of: str | None = None) -> pd.DataFrame:
+        """The rows' covariance. For cells, `of` may be "reduced_form" or "first_stage"."""
+        return pd.DataFrame(self._estimates(of).covariance, self._index(), self._index(), copy=True)
+
+    def bands(
+        self,
+        draws: int | None = None,
+        seed: int = 0,
+        *,
+        multipliers: str = "gaussian",
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """`to_frame()` with `band_low` and `band_high`, which cover all rows at once.
+
+        The multiplier bootstrap takes 9,999 `draws` unless told otherwise. "mammen" and
+        "rademacher" draw one multiplier for each cluster, and so need the rows. A result of
+        `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal scale: each row
+        takes the quantile of its own t distribution that has the same tail.
+        """
+        check_choice("multipliers", multipliers, ("gaussian", *TWO_POINT))
+        estimates = self._estimates(of)
+        if estimates.draws is not None and (draws, seed, multipliers) != (None, 0, "gaussian"):
+            raise InputError("A bootstrap's bands come from its own draws. Call bands() bare.")
+        count = DEFAULT_DRAWS if draws is None else draws
+        check_integer("draws", count, 10)
+        check_integer("seed", seed, 0)
+
+        def by_cluster(gradient: np.ndarray) -> np.ndarray:
+            with self._record.rows(f"bands(multipliers={multipliers!r})") as (run, link):
+                errors = multiplier_draws(run, gradient @ link.gradient(), multipliers, count, seed)
+            # The spread between splits, and a correction, are in no cluster's influence.
+            if len(run.solutions) > 1 or run.small:
+                return errors / np.where(errors.any(1), errors.std(1), 1.0)[:, None]
+            return errors
+
+        multiplier = None if multipliers == "gaussian" else by_cluster
+        critical = simultaneous_critical_value(estimates, self.level, count, seed, multiplier)
+        if multiplier and estimates.state.working and estimates.state.fewest < FEW_CLUSTERS:
+            warn(
+                [
+                    f"With so few clusters, {multipliers} multipliers alone give too narrow a "
+                    "band. This one is widened to at least that of bands(), the small-sample band."
+                ]
+            )
+        frame = self.to_frame() if of in (None, "estimate") else self._frame(of)
+        margin = t_quantile(critical, estimates.df) * estimates.se
+        frame["band_low"], frame["band_high"] = estimates.value - margin, estimates.value + margin
+        frame.attrs["critical_value"] = critical
+        return frame
+
+    def test(self, hypothesis: Any = "zero", value: Any = 0.0, *, of: str | None = None) -> Test:
+        """Test that linear combinations of the rows equal `value`: Wald or, if small, sup-t.
+
+        `hypothesis` is "zero" (each row), "equal" (all rows alike), a dict from a row's key to its
+        coefficient, a list of such dicts, or a matrix with a column for each row.
+
+        >>> fit.test({(2, 3): 1, (3, 3): -1}).p_value
+        """
+        return linear_test(self._estimates(of), self._keys(), hypothesis, value)
+
+    def _level(self, level: float | None) -> float:
+        if level is not None:
+            check_fraction("level", level, 0.95)
+        return level or self.level
+
+    def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> tables.Sheet:
+        record = self._record
+        lines = describe.design_lines(record.options, record.sample, record.state.draw_count)
+        lines.append(describe.inference(self.inference, record.state.fewest))
+        frame = self.to_frame() if frame is None else frame
+        body = tables.display(frame, list(self._keys()), self.level, record.form, digits)
+        return tables.Sheet(self._title(), lines, body, [*self._footer()], self.notes)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        frame = self.to_frame()
+        frame.index = pd.Index(tables.row_names(frame, list(self._keys())), name="Coefficient")
+        columns = {"estimate": "b", "se": "se", "p_value": "p"}
+        if self.level == 0.95:
+            columns |= {"ci_low": "ci95l", "ci_high": "ci95u"}
+        table = frame[list(columns)].rename(columns=columns).dropna(subset="b")
+        return table.assign(t=table["b"] / table["se"])
+
+    def __maketables_stat__(self, key: str) -> Any:
+        used = self._record.sample.iloc[0]
+        clustered = self._record.options["cluster"] is not None
+        found = {"N": used["rows"], "n_clusters": used["clusters"] if clustered else None}
+        return (found | {"se_type": describe.clustering(self._record.options)}).get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self._record.options["outcome"])
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        options = self._record.options
+        cluster = options["cluster"] or options["unit"]
+        return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}

@@ -1,0 +1,1 @@
+"""Threads, hosts and devices. Nothing here knows any statistics."""

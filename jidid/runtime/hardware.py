@@ -1,0 +1,94 @@
+"""Devices, and the sizes of work that suit them."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jidid.errors import InputError
+from jidid.tiles.tiles import Geometry
+
+
+@dataclass(frozen=True)
+class Hardware:
+    devices: tuple[Any, ...]
+    abreast: int = 1  # tiles that a kernel takes at once, under vmap
+
+    @classmethod
+    def resolve(cls, devices: Any) -> Hardware:
+        """From None, "all", a platform's name, a count, a device or a list of devices."""
+        available = jax.local_devices()
+        if devices is None:
+            chosen = [jax.config.values["jax_default_device"] or available[0]]
+            if isinstance(chosen[0], str):
+                return cls.resolve(jax.local_devices(backend=chosen[0])[0])
+        elif isinstance(devices, str):
+            try:
+                chosen = available if devices == "all" else jax.local_devices(backend=devices)
+            except RuntimeError as error:
+                raise InputError(
+                    f"devices={devices!r} is not a platform here; JAX has {available}. For a GPU, "
+                    'pip install "jidid[cuda]".'
+                ) from error
+        elif isinstance(devices, int) and not isinstance(devices, bool):
+            if not 1 <= devices <= len(available):
+                raise InputError(
+                    f"devices={devices}, but JAX has {len(available)} here. For more CPU devices, "
+                    "set JAX_NUM_CPU_DEVICES before JAX starts."
+                )
+            chosen = available[:devices]
+        else:
+            chosen = list(devices) if isinstance(devices, list | tuple) else [devices]
+        if not chosen or not all(
+            isinstance(device, jax.Device) and device.process_index == jax.process_index()
+            for device in chosen
+        ):
+            raise InputError(
+                f"devices={devices!r} must be 'all', a platform, a count, or devices from "
+                "jax.local_devices()."
+            )
+        hardware = cls(tuple(chosen))
+        return hardware if hardware.on_cpu else cls(hardware.devices, abreast=8)
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def lanes(self) -> int:
+        """Cells or fits that share one reading of a tile."""
+        return 4 if self.on_cpu else 16
+
+    @property
+    def call_floats(self) -> int:
+        """The size of one kernel call's results."""
+        return 2**20 if self.on_cpu else 2**24
+
+    def geometry(self, groups: int, columns: int) -> Geometry:
+        # A CPU's tile stays in its cache, and a GPU's must fill the device. Each group pads one.
+        rows, slab_bytes = (1024, 2**24) if self.on_cpu else (8192, 2**28)
+        if groups * (columns + 8) > 2**14:
+            rows //= 4
+        return Geometry(rows, slab_bytes, len(self.devices))
+
+
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled kernels on disk, so that later processes start faster.
+
+    This sets JAX's cache options for the whole process, which is why it is not done unasked. The
+    default folder is in the user's cache directory.
+    """
+    if folder is None:
+        import platformdirs
+
+        already = jax.config.values["jax_compilation_cache_dir"]
+        folder = already or platformdirs.user_cache_path("jidid")
+    try:
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"The cache folder cannot be made: {error}. Name another.") from error
+    jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

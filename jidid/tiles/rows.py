@@ -1,0 +1,58 @@
+"""Rows of some groups as plain arrays, for the few jobs that cannot be a sum over tiles."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jidid.tiles.tiles import Tiles
+
+
+class Gathered(NamedTuple):
+    group: Int[np.ndarray, " n"]
+    tile: Int[np.ndarray, " n"]
+    row: Int[np.ndarray, " n"]  # within the tile
+    unit: Int[np.ndarray, " n"]
+    cluster: Int[np.ndarray, " n"]
+    weight: Float[np.ndarray, " n"]
+    design: Float[np.ndarray, "n k"]
+    now: Float[np.ndarray, "n variables"]
+    base: Float[np.ndarray, "n variables"]
+
+
+def gather_by_slab(
+    tiles: Tiles, groups: Sequence[int], window: Sequence[int]
+) -> Iterator[Gathered]:
+    """The groups' units that are seen in both periods of a window (now, base, *variables)."""
+    now, base, *variables = window
+    wanted = np.flatnonzero(np.isin(tiles.group, groups))
+    for at in np.unique(tiles.slab[wanted]):
+        own = wanted[tiles.slab[wanted] == at]
+        slab, members, position = tiles.slabs[at], tiles.members[at], tiles.position[own]
+        weight, design = (
+            array[position, min(now, base, array.shape[1] - 1)]
+            for array in (slab.weight, slab.design)
+        )
+        real = weight != 0
+        if slab.seen is not None:
+            real &= slab.seen[position, now] & slab.seen[position, base]
+        tile, row = np.nonzero(real)
+        values = (
+            slab.values[position[:, None], variables, t].swapaxes(1, 2)[real] for t in (now, base)
+        )
+        who = members.unit[position][real], members.cluster[position][real]
+        yield Gathered(
+            tiles.group[own][tile],
+            own[tile],
+            row,
+            *who,
+            weight[real],
+            design.swapaxes(1, 2)[real],
+            *values,
+        )
+
+
+def gather(tiles: Tiles, groups: Sequence[int], window: Sequence[int]) -> Gathered:
+    parts = list(gather_by_slab(tiles, groups, window))
+    return Gathered(*(np.concatenate(field) for field in zip(*parts, strict=True)))
