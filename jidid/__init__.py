@@ -13,7 +13,7 @@ from jidid.results.aggregate import Aggregate
 from jidid.results.fit import Fit
 from jidid.results.fits import Aggregates, Fits
 from jidid.results.orthogonality import check_orthogonality
-from jidid.runtime.hardware import enable_compilation_cache
+from jidid.runtime.cache import enable_compilation_cache
 
 __version__ = "0.1.0"
 

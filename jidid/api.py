@@ -1,18 +1,82 @@
-"""`estimate` and `load`."""
+"""`estimate` and `load`. `fit_record` and `_solve`, below them, are a fit from top to bottom."""
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, Required, TypedDict, Unpack, overload
 
+from jidid.clusters.covariance import estimate_state
+from jidid.design.covariates import Covariates
+from jidid.design.estimator import bind
+from jidid.design.study import design_study
 from jidid.errors import warn
 from jidid.estimands import Estimand
 from jidid.options import Options
-from jidid.passes.access import Microdata
-from jidid.results.assembly import build_record
-from jidid.results.fits import result_of
+from jidid.passes.nuisances import fit_nuisances
+from jidid.passes.rehearsal import rehearse
+from jidid.passes.solution import Solution
+from jidid.passes.totals import total_cells
+from jidid.reading.source import Supply
+from jidid.reading.supply import open_supply
+from jidid.results.assembly import assemble
+from jidid.results.fit import Fit
+from jidid.results.fits import Fits, result_of
+from jidid.results.record import Record
 from jidid.results.saving import read_record
+from jidid.runtime.hardware import Hardware
+from jidid.runtime.team import Team
+from jidid.tiles.tiling import tile
 
 
+class _Others(TypedDict, total=False):
+    """The options that do not decide what `estimate` returns."""
+
+    time: Required[str]
+    treatment: str | None
+    cohort: str | None
+    instrument: str | None
+    instrument_by: str | None
+    unit: str | None
+    covariates: Sequence[str] | str | None
+    weights: str | None
+    cluster: str | None
+    control: str
+    outcome_model: Any
+    treatment_model: Any
+    propensity_model: Any
+    variance: str
+    inference: str
+    placebo: bool
+    base_period: str
+    anticipation: int
+    horizon: tuple[float | None, float | None] | None
+    unbalanced: str
+    trim: float | None
+    folds: int | str | None
+    repeats: int
+    seed: int
+    level: float
+    devices: Any
+
+
+@overload
+def estimate(
+    data: Any, *, outcome: str, method: str = ..., by: None = ..., **options: Unpack[_Others]
+) -> Fit: ...
+@overload
+def estimate(
+    data: Any, *, outcome: str, method: str | Estimand = ..., by: str, **options: Unpack[_Others]
+) -> Fits: ...
+@overload
+def estimate(
+    data: Any,
+    *,
+    outcome: str,
+    method: str | Estimand = ...,
+    by: str | None = ...,
+    **options: Unpack[_Others],
+) -> Fit | Fits: ...
 def estimate(
     data: Any,
     *,
@@ -45,7 +109,7 @@ def estimate(
     seed: int = 0,
     level: float = 0.95,
     devices: Any = None,
-) -> Any:
+) -> Fit | Fits:
     """Estimate LATT(e, t), the effect on cohort e's compliers in period t, for every cell.
 
     Each is a difference in differences of the outcome (the reduced form) over the same contrast
@@ -96,11 +160,43 @@ def estimate(
         InputError: naming what is wrong with the data or an option, and the fix.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "data"})
-    record = build_record(Microdata(data, options))
+    record = fit_record(data, options)
     warn(record.all_notes)
     return result_of(record)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Fit | Fits:
     """The `Fit` or `Fits` that `save` wrote. It can do whatever needs no rows."""
     return result_of(read_record(path))
+
+
+def fit_record(data: Any, options: Options, abreast: int = 1) -> Record:
+    team, hardware = Team.current(), Hardware.resolve(options.devices, abreast)
+    with team.together():
+        supply = open_supply(data)
+    solve = partial(_solve, supply, options, hardware, team)
+    with solve() as solution:
+        state = estimate_state(solution)
+        # Tiles on disk go with their folder, so later calls that need the rows solve again.
+        reopen = solve if solution.tiling.on_disk else partial(team.together, solution)
+        return assemble(solution, state, options.describe(), reopen)
+
+
+@contextmanager
+def _solve(supply: Supply, options: Options, hardware: Hardware, team: Team) -> Iterator[Solution]:
+    names, method = options.names, options.fitting
+    with team.together(), ExitStack() as stack:
+        covariates = Covariates.parse(options.covariates, supply.columns)
+        columns = names.needed(covariates.columns, supply.columns)
+        source = stack.enter_context(supply.read(columns, together=names.unit))
+        study = design_study(
+            source, names, covariates, method.estimand, options.rules, options.folding, team
+        )
+        estimator = bind(method, study.design, team.size)
+        tiling = tile(study, options.inference, hardware, team, source.scratch)
+        nuisances = fit_nuisances(
+            tiling, estimator, hardware, team, partial(rehearse, tiling, estimator)
+        )
+        splits = [total_cells(each, tiling.design, estimator) for each in nuisances]
+        del source, study  # the tiles have what is needed of the rows
+        yield Solution(tiling, estimator, splits, team)

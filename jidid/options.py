@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jidid.design.choices import Folding, Method, Names, Rules
+from jidid.design.estimator import DEFAULT_MODELS
 from jidid.errors import (
     InputError,
     check_choice,
@@ -67,41 +69,42 @@ class Options:
         return PRESETS[self.method] if isinstance(self.method, str) else self.method
 
     @property
-    def panel(self) -> bool:
-        return self.unit is not None and self.unbalanced != "pooled"
-
-    @property
     def cross_fitted(self) -> bool:
         return self.method == "dml" if isinstance(self.method, str) else self.folds is not None
 
     @property
-    def fits_count(self) -> bool:
-        """Whether the influence includes the effect of fitting the nuisances."""
-        return self.variance == "full" and not self.cross_fitted
+    def names(self) -> Names:
+        pooled = self.unbalanced == "pooled"
+        return Names(
+            *(getattr(self, role) for role in Names._fields[:8]),
+            cluster=self.unit if pooled and self.cluster is None else self.cluster,
+            by=self.by,
+            folds=self.folds if isinstance(self.folds, str) else None,
+            strata=self.estimand.strata,
+            further=self.estimand.columns,
+            panel=self.unit is not None and not pooled,
+        )  # type: ignore[misc]
 
     @property
-    def fold_column(self) -> str | None:
-        return self.folds if isinstance(self.folds, str) else None
+    def rules(self) -> Rules:
+        return Rules(*(getattr(self, name) for name in Rules._fields))
 
     @property
-    def fold_count(self) -> int:
-        """The number of folds to draw; 1 if there are none, or if a column gives them."""
-        if not self.cross_fitted or isinstance(self.folds, str):
-            return 1
-        return self.folds or DEFAULT_FOLDS
+    def folding(self) -> Folding:
+        given = not self.cross_fitted or isinstance(self.folds, str)
+        return Folding(1 if given else int(self.folds or DEFAULT_FOLDS), self.repeats, self.seed)
 
     @property
-    def cluster_column(self) -> Any:
-        pooled = self.cluster is None and self.unbalanced == "pooled"
-        return self.unit if pooled else self.cluster
-
-    def columns(self) -> dict[str, Any]:
-        """The column that each option names, covariates aside."""
-        names = ("outcome", "treatment", "time", "cohort", "instrument", "instrument_by", "unit")
-        named = {name: getattr(self, name) for name in (*names, "weights", "cluster", "by")}
-        named |= {"folds": self.fold_column, "strata": self.estimand.strata}
-        named |= {f"columns[{i}]": name for i, name in enumerate(self.estimand.columns)}
-        return {option: name for option, name in named.items() if name is not None}
+    def fitting(self) -> Method:
+        return Method(
+            self.estimand,
+            self.method if isinstance(self.method, str) else None,
+            {option: getattr(self, option) for option in DEFAULT_MODELS},
+            self.trim,
+            self.cross_fitted,
+            fits_count=self.variance == "full" and not self.cross_fitted,
+            seed=self.seed,
+        )
 
     def describe(self) -> dict[str, Any]:
         """The options as plain values, for printing and saving."""
@@ -119,7 +122,7 @@ class Options:
 
         named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "devices"}
         if self.cross_fitted:
-            named |= {"variance": "eif", "folds": self.fold_column or self.fold_count}
+            named |= {"variance": "eif", "folds": self.names.folds or self.folding.folds}
         return {name: plain(value) for name, value in named.items()}
 
     def _check_values(self) -> None:
@@ -150,7 +153,7 @@ class Options:
             raise InputError("Name the outcome and time columns: outcome=..., time=....")
         if isinstance(self.estimand.columns, str):
             raise InputError(f"An estimand's columns are a list: [{self.estimand.columns!r}].")
-        for option, name in self.columns().items():
+        for option, name in self.names.by_role().items():
             if not isinstance(name, str | int | np.integer | tuple):
                 raise InputError(
                     f"{option} must be the name of one column, not a {type(name).__name__}."
@@ -182,12 +185,12 @@ class Options:
             raise InputError(
                 f"folds has no effect with method={self.method!r}. Use method='dml' to cross-fit."
             )
-        if self.repeats > 1 and self.fold_count == 1:
+        if self.repeats > 1 and self.folding.folds == 1:
             raise InputError(
                 "repeats draws several splits into folds. It needs method='dml', and folds as a "
                 "count of 2 or more."
             )
-        if not self.fits_count and not self.estimand.orthogonal:
+        if not self.fitting.fits_count and not self.estimand.orthogonal:
             asked = "Cross-fitting" if self.cross_fitted else "variance='eif'"
             fix = (
                 "Use variance='full', or method='dr'."

@@ -21,7 +21,7 @@ from jidid.passes import scheduler as runner
 from jidid.passes import totals as solve
 from jidid.reading import parquet
 from jidid.runtime import hardware as devices
-from jidid.tiles.tiles import Geometry
+from jidid.runtime.hardware import Geometry
 
 WORKER = Path(__file__).with_name("scale_worker.py")
 

@@ -1,1 +1,1 @@
-"""Few clusters: the corrected covariance of the state, and the working model behind its df."""
+"""The state's covariance by cluster, and its correction when the clusters are few."""

@@ -19,10 +19,9 @@ from jidid.clusters.leverage import rescale
 from jidid.clusters.noise import fit_variance
 from jidid.clusters.roster import PER_PROCESS, Roster, Sums, sum_by_cluster, take_rosters
 from jidid.clusters.sides import Linearised, Side, linearise, list_sides, relative_reach
-from jidid.passes import influence as spread
-from jidid.passes.lane import Influence
-from jidid.passes.solution import Run
-from jidid.passes.totals import Solution
+from jidid.passes.influence import Corrected, influence_lanes, outer_sums
+from jidid.passes.solution import Solution
+from jidid.passes.totals import Split
 
 # With this many effective clusters, an arm's correction is a thousandth, and is left out.
 _PLENTY = 1_000
@@ -54,27 +53,26 @@ class Correction(NamedTuple):
     donor_df: Float[np.ndarray, " cells"]  # infinite where nothing is borrowed
 
 
-def correct(run: Run, solution: Solution) -> Correction:
-    assert run.arms is not None
-    arms, cells, tiles = run.arms, run.study.design.cells, solution.runner.tiles
-    kernel = Influence(run.program, run.options.fits_count, reach=True)
-    lanes = solution.influence_lanes(kernel, run.failures)
-    sides = list_sides(solution, run.program, cells, arms, lanes.item)
+def correct(solution: Solution, split: Split) -> Correction:
+    assert solution.tiling.arms is not None
+    arms, cells, tiles = solution.tiling.arms, solution.design.cells, split.scheduler.tiles
+    kernel, lanes = influence_lanes(solution, split)
+    sides = list_sides(split, solution.program, cells, arms, lanes.item)
     small = np.isin(np.arange(len(arms.weight)), arms.of_group[lanes.group]) & (
         arms.effective < _PLENTY
     )
-    k = solution.moments.gram.shape[-1] if any(s.samples is not None for s in sides) else 1
-    rosters = take_rosters(tiles, arms, small.astype(int), run.team, k)
-    sums = sum_by_cluster(solution.runner, kernel, lanes, cells, arms, rosters)
+    k = split.moments.gram.shape[-1] if any(s.samples is not None for s in sides) else 1
+    rosters = take_rosters(tiles, arms, small.astype(int), solution.team, k)
+    sums = sum_by_cluster(split.scheduler, kernel, lanes, cells, arms, rosters)
 
-    linear = list(linearise(sides, sums, rosters, arms, cells, solution))
+    linear = list(linearise(sides, sums, rosters, arms, cells, split))
     by_size = _noise_by_size(linear, sums, rosters, arms.shape)
 
     def noise(arm: int) -> Float[np.ndarray, " n"]:
         return rosters[arm].smallness @ by_size[arm // (arms.shape[1] * arms.shape[2])]
 
     contributions = _rescaled(linear, sums, {arm: noise(arm) for arm in sums}, arms.shape[2])
-    covariance = spread.covariance(run, solution, _corrected(run, solution, contributions, rosters))
+    covariance = outer_sums(solution, split, _corrected(solution, split, contributions, rosters))
 
     needs = {arm: each.borrowed for arm, each in contributions.items() if each.borrowed.any()}
     donor_df = np.full(len(cells), np.inf)
@@ -84,20 +82,18 @@ def correct(run: Run, solution: Solution) -> Correction:
         )
         every = np.ceil(arms.effective.reshape(len(by_size), -1).sum(1) / _MOST_DONORS).astype(int)
         others = np.repeat(every, len(small) // len(every)) * ~small
-        rosters = rosters | take_rosters(tiles, arms, others, run.team, 1)
-        stand_ins = stand_in_lanes(lanes, tiles.groups, cells, wanted, len(run.program.nuisances))
-        donors = sum_by_cluster(solution.runner, kernel, stand_ins, cells, arms, rosters)
+        rosters = rosters | take_rosters(tiles, arms, others, solution.team, 1)
+        stand_ins = stand_in_lanes(
+            lanes, tiles.groups, cells, wanted, len(solution.program.nuisances)
+        )
+        donors = sum_by_cluster(split.scheduler, kernel, stand_ins, cells, arms, rosters)
         fitted = {arm: each.fitted for arm, each in contributions.items()}
         needs, fitted = (_in_cells(by_arm, sums, donors) for by_arm in (needs, fitted))
         found = borrow(needs, donors, rosters, noise, fitted, arms, cells, wanted)
-        entries = _entries(run, wanted)
+        entries = solution.output_entries(wanted).ravel()
         covariance[np.ix_(entries, entries)] += found.covariance.reshape(len(entries), -1)
         donor_df[wanted] = found.df
     return Correction(covariance, sides, rosters, contributions, by_size, donor_df)
-
-
-def _entries(run: Run, cells: Int[np.ndarray, " cells"]) -> Int[np.ndarray, " entries"]:
-    return (cells + run.cells * np.arange(run.program.outputs)[:, None]).ravel()
 
 
 def _in_cells(by_arm: ByArm, source: dict[int, Sums], target: dict[int, Sums]) -> ByArm:
@@ -194,18 +190,23 @@ def _borrow_throughout(arm: Contribution, exposed: Int[np.ndarray, " some"]) -> 
 
 
 def _corrected(
-    run: Run, solution: Solution, contributions: dict[int, Contribution], rosters: dict[int, Roster]
-) -> spread.Corrected:
-    assert run.arms is not None
-    share_entry = np.full(len(run.arms.weight), -1)
-    share_entry[run.arms.of_group] = run.share_positions(solution.runner.tiles)
-    corrected = spread.Corrected(np.isin(run.arms.of_group, list(contributions)), [], [], [])
+    solution: Solution,
+    split: Split,
+    contributions: dict[int, Contribution],
+    rosters: dict[int, Roster],
+) -> Corrected:
+    assert solution.tiling.arms is not None
+    share_entry = np.full(len(solution.tiling.arms.weight), -1)
+    share_entry[solution.tiling.arms.of_group] = solution.size_entries(split.scheduler.tiles.groups)
+    corrected = Corrected(np.isin(solution.tiling.arms.of_group, list(contributions)), [], [], [])
     for arm, each in contributions.items():
         process, position = np.divmod(rosters[arm].cluster, PER_PROCESS)
         influence = (each.sums.influence * np.sqrt(each.factor)).sum(2).reshape(-1, len(position))
-        corrected.entries.append(np.append(_entries(run, each.sums.cells), share_entry[arm]))
-        corrected.clusters.append(position[process == run.team.rank])
+        corrected.entries.append(
+            np.append(solution.output_entries(each.sums.cells).ravel(), share_entry[arm])
+        )
+        corrected.clusters.append(position[process == solution.team.rank])
         corrected.influence.append(
-            np.vstack([influence, rosters[arm].weight])[:, process == run.team.rank]
+            np.vstack([influence, rosters[arm].weight])[:, process == solution.team.rank]
         )
     return corrected

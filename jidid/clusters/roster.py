@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.design.cells import Cells
-from jidid.passes.lane import Influence
-from jidid.passes.scheduler import Lanes, Runner, Segment
+from jidid.passes.influence import Influence
+from jidid.passes.scheduler import Lanes, Scheduler, Segment
 from jidid.runtime.team import Team
 from jidid.runtime.threads import in_threads
 from jidid.tiles.arms import Arms, cluster_sums, stretches
@@ -85,7 +85,7 @@ def take_rosters(
 
 
 def sum_by_cluster(
-    runner: Runner,
+    scheduler: Scheduler,
     kernel: Influence,
     lanes: Lanes,
     cells: Cells,
@@ -93,7 +93,7 @@ def sum_by_cluster(
     rosters: dict[int, Roster],
 ) -> dict[int, Sums]:
     """The kernel's results in the lanes of the arms that have a roster."""
-    tiles, team = runner.tiles, runner.team
+    tiles, team = scheduler.tiles, scheduler.team
     arm, outputs = arms.of_group[lanes.group], kernel.program.outputs
     waves = 1 if kernel.program.setting.panel else 2
     wave = (tiles.groups.period[lanes.group] != cells.time[lanes.item]) * (waves - 1)
@@ -109,7 +109,7 @@ def sum_by_cluster(
         return segment.lanes, ids[0] + team.rank * PER_PROCESS, np.stack(parts)
 
     wanted: Bool[np.ndarray, " tiles"] = np.isin(tiles.group, lanes.group[np.isin(arm, list(sums))])
-    for lane, ids, parts in runner.segments(kernel, lanes, reduce, wanted):
+    for lane, ids, parts in scheduler.segments(kernel, lanes, reduce, wanted):
         at = int(arm[lane[0]])
         listed = rosters[at].cluster
         column = np.searchsorted(listed, ids).clip(max=len(listed) - 1)

@@ -12,8 +12,8 @@ from jidid.clusters.leverage import Hat
 from jidid.clusters.roster import Roster, Sums
 from jidid.design.cells import Cells
 from jidid.estimands.program import Program
-from jidid.passes.lane import NO_REACH
-from jidid.passes.totals import Solution
+from jidid.passes.influence import NO_REACH
+from jidid.passes.totals import Split
 from jidid.tiles.arms import Arms
 
 _BATCH_FLOATS = 2**21
@@ -29,15 +29,15 @@ class Side(NamedTuple):
 
 
 def list_sides(
-    solution: Solution, program: Program, cells: Cells, arms: Arms, live: Int[np.ndarray, " live"]
+    split: Split, program: Program, cells: Cells, arms: Arms, live: Int[np.ndarray, " live"]
 ) -> list[Side]:
-    plan, groups = solution.plan, solution.runner.tiles.groups
+    plan, groups = split.plan, split.scheduler.tiles.groups
     waves = 1 if program.setting.panel else 2
     # A cross-fitted residual comes from other clusters' regression, and loses nothing to it.
     regressed = [j for j, each in enumerate(program.nuisances) if each.variable is not None]
-    in_sample = solution.predictions is None and not groups.folds.any()
+    in_sample = split.predictions is None and not groups.folds.any()
     sample = np.full(len(plan.cell), -1)
-    for j in regressed[::-1] if in_sample and solution.moments.gram.shape[-1] > 1 else ():
+    for j in regressed[::-1] if in_sample and split.moments.gram.shape[-1] > 1 else ():
         fitted_on = np.array(plan.sample_of[program.nuisances[j].among])[plan.cell]
         sample = np.where(plan.roles.in_fit[:, j], fitted_on, sample)
     wave = (groups.period[plan.group] != cells.time[plan.cell]) * (waves - 1)
@@ -82,7 +82,7 @@ def linearise(
     rosters: dict[int, Roster],
     arms: Arms,
     cells: Cells,
-    solution: Solution,
+    split: Split,
 ) -> Iterator[Linearised]:
     """In batches of bounded size."""
     for whole in sides:
@@ -107,7 +107,7 @@ def linearise(
             share = _shares(reach) * part
             hat = Hat.of_mean(share * (not mixed))
             if samples is not None:
-                hat = _regression(moments, reach != 0, side, cells, solution)
+                hat = _regression(moments, reach != 0, side, cells, split)
             yield Linearised(side, places, share, total / part, hat, mixed)
 
 
@@ -121,14 +121,14 @@ def _regression(
     present: np.ndarray,
     side: Side,
     cells: Cells,
-    solution: Solution,
+    split: Split,
 ) -> Hat:
     assert side.samples is not None
     periods = np.column_stack([cells.time[side.cells], cells.base[side.cells]])
     periods = periods if present.shape[1] == 2 else periods.min(1, keepdims=True)
     own = moments[periods.clip(max=len(moments) - 1)].mT
     weight = own[..., 0] * present
-    basis = solution.moments.whiten(side.samples.ravel())[0][:, 0]
+    basis = split.moments.whiten(side.samples.ravel())[0][:, 0]
     means = own / np.where(weight > 0, weight, np.inf)[..., None]
     return Hat.of_regression(
         _shares(weight), means @ basis.reshape(*periods.shape, *basis.shape[1:])

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from jidid.clusters.correction import Correction
 from jidid.clusters.noise import fit_variance
 from jidid.design.cells import Cells
+from jidid.inference.state import StateParts
 from jidid.inference.working import WorkingModel
 from jidid.tiles.arms import Arms
 
@@ -21,7 +22,8 @@ def working_model(
 ) -> WorkingModel:
     """`shared_waves`: whether a cluster's rows are in both of a cell's periods."""
     count, per_subgroup = len(cells), arms.shape[1] * arms.shape[2]
-    variance = np.diag(correction.covariance)[: 2 * count].reshape(2, count)
+    whole = StateParts.of(np.diag(correction.covariance), count)
+    variance = whole.of_cells(slice(None))
     # Own variance, its wobble, and borrowed variance, for each arm and output.
     parts, sign = np.zeros((3, per_subgroup, 2, count)), np.ones((per_subgroup, 1, count))
     for side in correction.sides:
@@ -64,11 +66,11 @@ def working_model(
 
     def entries(by_cell: np.ndarray) -> np.ndarray:
         """Reduced forms and first stages, and then zeros for the cohort sizes."""
-        flat = np.broadcast_to(by_cell, (*by_cell.shape[:-2], 2, count)).reshape(
-            *by_cell.shape[:-2], -1
+        both = np.moveaxis(
+            np.broadcast_to(by_cell, (*by_cell.shape[:-2], 2, count)), (-2, -1), (0, 1)
         )
-        sizes = len(correction.covariance) - 2 * count
-        return np.concatenate([flat, np.zeros((*flat.shape[:-1], sizes), flat.dtype)], axis=-1)
+        sizes = np.zeros((len(whole.size), *both.shape[2:]), both.dtype)
+        return np.moveaxis(StateParts(both[0], both[1], sizes).joined(), 0, -1)
 
     blind = correction.donor_df == 0
     random = np.arange(2)[:, None] < outputs

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jidid.design import layout as layouts
-from jidid.design.cleaning import Table, clean, threads_for
+from jidid.design.choices import Names
+from jidid.design.cleaning import clean
 from jidid.design.covariates import Covariate, Covariates
 from jidid.design.exposure import Exposure
 from jidid.design.sample import Tally
 from jidid.design.variables import Variables, derive
 from jidid.errors import InputError, show
-from jidid.options import Options
+from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import Clock, Ticks
-from jidid.reading.columns import Labels, numbers
-from jidid.runtime.threads import in_threads
+from jidid.reading.columns import Labels, Table, numbers
+from jidid.runtime.threads import in_threads, threads_for
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,11 @@ class Batch:
 
 
 @dataclass
-class Reader:
-    """Turns parts of a table into batches, and keeps what was dropped on the way."""
+class Arranger:
+    """Turns tables into batches, and keeps what was dropped on the way."""
 
-    options: Options
+    names: Names
+    estimand: Estimand
     covariates: Covariates
     clock: Clock
     whole: bool  # whether one batch is the whole study
@@ -51,51 +53,51 @@ class Reader:
     notes: list[str] = field(default_factory=list)
     rows: int = 0
 
-    def read(self, supplied: Table) -> Batch | None:
-        options, start = self.options, self.rows
-        self.rows += len(supplied[options.time])
+    def arrange(self, supplied: Table) -> Batch | None:
+        names, start = self.names, self.rows
+        self.rows += len(supplied[names.time])
         exposure = self.exposure
-        if exposure is None and options.instrument is not None:
+        if exposure is None and names.instrument is not None:
             # A row that is dropped for another reason still tells when exposure began.
-            exposure = self.exposure_of(supplied, options.unit)
+            exposure = self.exposure_of(supplied, names.unit)
         cohorts_of = partial(self._known_cohorts, supplied, exposure)
-        table, kept, dropped = clean(self._with_value_labels(supplied), options, cohorts_of)
+        table, kept, dropped = clean(self._with_value_labels(supplied), names, cohorts_of)
         self.dropped += dropped
-        time = self.clock.ticks(table[options.time])
+        time = self.clock.ticks(table[names.time])
         if not len(time):
             return None
         if self.clock.kind != "number" and np.isnan(time).any():
-            raise self.clock.mismatch(table[options.time][np.isnan(time)])
+            raise self.clock.mismatch(table[names.time][np.isnan(time)])
 
         layout: layouts.Layout = layouts.Rectangular(len(time), 1)
-        if options.unit is not None:
-            layout, ids, periods = layouts.arrange(
-                table[options.unit], time, self.clock, options.time
-            )
+        if names.unit is not None:
+            layout, ids, periods = layouts.arrange(table[names.unit], time, self.clock, names.time)
         labels = {"cohort": self._cohorts(exposure, table, layout)}
-        named = options.columns() | {"cluster": options.cluster_column}
+        named = names.by_role()
         for role in ("cluster", "by", "strata", "folds"):
             if named.get(role) is not None:
                 labels[role] = self._constant(role, table[named[role]], table, layout)
-        if not options.panel:
-            if options.unit is not None:
+        if not names.panel:
+            if names.unit is not None:
                 labels["unit"] = Labels(np.arange(len(ids)), ids)
                 labels = {role: units[layout.unit_of_rows()] for role, units in labels.items()}
-            labels["period"] = layouts.period_labels(time, options.time)
+            labels["period"] = layouts.period_labels(time, names.time)
             layout, periods = layouts.Rectangular(len(time), 1), labels["period"].levels.to_numpy()
             ids = pd.RangeIndex(start, self.rows) if kept is None else pd.Index(start + kept)
 
         features = self.covariates.expand(table, whole=self.whole)
-        if options.weights is not None:
-            features.append(Covariate(str(options.weights), (), numbers(table[options.weights])))
+        if names.weights is not None:
+            features.append(Covariate(str(names.weights), (), numbers(table[names.weights])))
         features = list(in_threads(lambda c: c.condensed(layout), features, threads_for(len(time))))
-        weight = None if options.weights is None else features.pop()
-        return Batch(layout, ids, periods, labels, weight, derive(table, options), features)
+        weight = None if names.weights is None else features.pop()
+        return Batch(
+            layout, ids, periods, labels, weight, derive(table, names, self.estimand), features
+        )
 
     def _with_value_labels(self, table: Table) -> Table:
         """A Stata or SPSS covariate or subgroup whose every value has a label is a category."""
-        labelled, numeric = dict(table), self.options.columns() | {"by": None}
-        for name in dict.fromkeys([*self.covariates.bare_columns, self.options.by]):
+        labelled, numeric = dict(table), self.names.by_role() | {"by": None}
+        for name in dict.fromkeys([*self.covariates.bare_columns, self.names.by]):
             labels = (
                 None
                 if name is None or name in numeric.values()
@@ -104,7 +106,7 @@ class Reader:
             distinct = labels and len(set(labels.values())) == len(labels)
             if distinct and table[name].dropna().isin(labels).all():
                 labelled[name] = table[name].map(labels).astype("category")
-                if name != self.options.by and table[name].nunique() > 2:
+                if name != self.names.by and table[name].nunique() > 2:
                     self.notes.append(
                         f"The covariate {show(name)} has value labels, and is taken as a category."
                     )
@@ -113,7 +115,7 @@ class Reader:
     @property
     def _exposure_key(self) -> Any:
         """The column at which the instrument is assigned."""
-        return self.options.unit if self.exposure is None else self.options.instrument_by
+        return self.names.unit if self.exposure is None else self.names.instrument_by
 
     def _cohort_ticks(self, column: pd.Series) -> np.ndarray:
         """A missing cohort is never exposed."""
@@ -122,17 +124,17 @@ class Reader:
 
     def _known_cohorts(self, table: Table, exposure: Exposure | None, rows: np.ndarray) -> Ticks:
         if exposure is None:
-            return self._cohort_ticks(table[self.options.cohort].iloc[rows]).astype(float)
+            return self._cohort_ticks(table[self.names.cohort].iloc[rows]).astype(float)
         keys = Labels.of(table[self._exposure_key].iloc[rows].dropna()).levels
         return exposure.first_on[exposure.keys.isin(keys)]
 
     def _cohorts(self, exposure: Exposure | None, table: Table, layout: layouts.Layout) -> Labels:
         if exposure is None:
-            column = table[self.options.cohort]
+            column = table[self.names.cohort]
             ticks = self._cohort_ticks(column)
         else:
             if self.exposure is None:
-                exposure.check(self.clock, self.options.instrument, self._exposure_key)
+                exposure.check(self.clock, self.names.instrument, self._exposure_key)
                 self.gaps.append(exposure.gaps())
             column = table[self._exposure_key]
             ticks = exposure.cohorts(column)
@@ -141,8 +143,8 @@ class Reader:
         return Labels(labels.codes, labels.levels.astype(float))
 
     def exposure_of(self, table: Table, key: Any) -> Exposure:
-        time = self.clock.ticks(table[self.options.time])
-        return Exposure.of(table[key], time, table[self.options.instrument])
+        time = self.clock.ticks(table[self.names.time])
+        return Exposure.of(table[key], time, table[self.names.instrument])
 
     def _constant(
         self, role: str, column: pd.Series, table: Table, layout: layouts.Layout
@@ -163,6 +165,6 @@ class Reader:
             fix = "its first exposed period" if role == "cohort" else "one value, say its first,"
             raise InputError(
                 f"The {role} column {show(column.name)} changes within unit "
-                f"{show(table[self.options.unit].iloc[row])}, from {show(column.iloc[first])} to "
+                f"{show(table[self.names.unit].iloc[row])}, from {show(column.iloc[first])} to "
                 f"{show(column.iloc[row])}. Give each unit {fix} in all of its rows."
             )

@@ -7,8 +7,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.errors import InputError, check_window, counted, listing, show
-from jidid.options import Options
+from jidid.design.choices import Rules
+from jidid.design.event_time import event_times
+from jidid.errors import InputError, check_window, counted, listing
 from jidid.reading.clock import Clock, Ticks
 
 MAX_CELLS = 10_000
@@ -43,10 +44,10 @@ def last_clean_period(cohorts: Ticks, periods: Ticks, anticipation: int) -> Int[
 
 
 def list_cells(
-    cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, options: Options
+    cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, rules: Rules
 ) -> tuple[Cells, list[str]]:
     """The cells of the `present` cohorts, by cohort and time, and notes on those left out."""
-    clean = last_clean_period(cohorts, periods, options.anticipation)
+    clean = last_clean_period(cohorts, periods, rules.anticipation)
     usable = present & (clean >= 0)
     exposed = np.flatnonzero(usable & np.isfinite(cohorts))
     if len(exposed) > MAX_CELLS // 5:
@@ -58,15 +59,15 @@ def list_cells(
         grid.ravel() for grid in np.meshgrid(exposed, range(len(periods)), indexing="ij")
     )
     post = periods[time] >= cohorts[cohort]
-    base = np.where(post | (options.base_period == "universal"), clean[cohort], time - 1)
+    base = np.where(post | (rules.base_period == "universal"), clean[cohort], time - 1)
     event_time = np.zeros(0)
     if len(cohort):
-        event_time = clock.event_times(periods[time], cohorts[cohort], periods)
-    low, high = check_window("horizon", options.horizon or (None, None))
-    wanted = post | (options.placebo & (base != time) & (base >= 0))
+        event_time = event_times(clock, periods[time], cohorts[cohort], periods)
+    low, high = check_window("horizon", rules.horizon or (None, None))
+    wanted = post | (rules.placebo & (base != time) & (base >= 0))
     wanted &= (low <= event_time) & (event_time <= high)
 
-    candidate = usable & (np.isinf(cohorts) | (options.control == "notyet"))
+    candidate = usable & (np.isinf(cohorts) | (rules.control == "notyet"))
     # A cell has controls if the latest other candidate is still clean in both of its periods.
     latest = np.flatnonzero(candidate)[-1:]
     controlled = (np.maximum(time, base)[:, None] <= clean[latest]) & (cohort[:, None] != latest)
@@ -105,8 +106,7 @@ def check_cell_count(count: int) -> None:
         )
 
 
-def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, options: Options) -> str:
-    column = show(options.instrument if options.cohort is None else options.cohort)
+def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, rules: Rules, column: str) -> str:
     span = f"the periods run from {clock.name(periods[0])} to {clock.name(periods[-1])}"
     finite = cohorts[np.isfinite(cohorts)]
     if not len(finite):
@@ -114,19 +114,19 @@ def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, options: Options)
             f"No unit is exposed according to column {column}, where {span}. A cohort is the "
             "first exposed period, in the time column's own units."
         )
-    if (last_clean_period(finite, periods, options.anticipation) < 0).all():
+    if (last_clean_period(finite, periods, rules.anticipation) < 0).all():
         return (
             f"No cohort in column {column} has a period before its exposure (and anticipation): "
             f"the cohorts are {listing(map(clock.name, finite))}, and {span}. A cohort is the "
             "first exposed period; for a 0/1 column of exposure, use instrument=."
         )
-    if len(finite) == len(cohorts) and options.control == "never":
+    if len(finite) == len(cohorts) and rules.control == "never":
         return (
             f"There is no control group: no unit in column {column} is never exposed (coded 0, "
             "missing or inf). Use control='notyet' to compare with cohorts exposed later."
         )
-    if options.horizon is not None:
-        return f"No cell with a control group lies within horizon={options.horizon}. Widen it."
+    if rules.horizon is not None:
+        return f"No cell with a control group lies within horizon={rules.horizon}. Widen it."
     return (
         f"There is no control group: in column {column}, no cohort is still unexposed when another "
         "is exposed. Add units that are exposed later, or never."

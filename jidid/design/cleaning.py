@@ -1,26 +1,18 @@
 """Drop the rows that cannot be used, and say why. The design is validated only after this."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jidid.design.choices import Names
 from jidid.design.sample import Tally
 from jidid.errors import InputError, show
-from jidid.options import Options
 from jidid.reading import columns
 from jidid.reading.clock import Ticks
-from jidid.runtime.threads import in_threads
-
-Table = Mapping[Any, pd.Series]
-
-_THREADED_FROM = 200_000
-
-
-def threads_for(rows: int) -> int | None:
-    """Threads pay off only on long columns."""
-    return None if rows >= _THREADED_FROM else 1
+from jidid.reading.columns import Table
+from jidid.runtime.threads import in_threads, threads_for
 
 
 class Cleaned(NamedTuple):
@@ -29,18 +21,18 @@ class Cleaned(NamedTuple):
     dropped: list[Tally]
 
 
-def clean(table: Table, options: Options, cohorts_of: Callable[[np.ndarray], Ticks]) -> Cleaned:
+def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks]) -> Cleaned:
     """`cohorts_of` gives the cohorts of the rows at some positions, as far as they are known."""
     # A missing cohort means never exposed.
-    needed = [name for name in table if name != options.cohort or name == options.time]
-    rows = len(table[options.time])
+    needed = [name for name in table if name != names.cohort or name == names.time]
+    rows = len(table[names.time])
     absent = in_threads(lambda name: columns.missing(table[name]), needed, threads_for(rows))
     reasons = {f"missing {name}": mask for name, mask in zip(needed, absent, strict=True)}
-    if options.weights is not None:
-        weights = columns.numbers(table[options.weights])
+    if names.weights is not None:
+        weights = columns.numbers(table[names.weights])
         if (weights < 0).any():
             raise InputError(
-                f"The weights in column {show(options.weights)} include "
+                f"The weights in column {show(names.weights)} include "
                 f"{show(weights[weights < 0][0])}. Weights cannot be negative: correct those rows, "
                 "or drop them."
             )
@@ -50,7 +42,7 @@ def clean(table: Table, options: Options, cohorts_of: Callable[[np.ndarray], Tic
     for reason, mask in reasons.items():
         if mask is not None and (mask := mask if keep is None else mask & keep).any():
             lost = np.flatnonzero(mask)
-            dropped.append(_tally(reason, table, lost, options, cohorts_of(lost)))
+            dropped.append(_tally(reason, table, lost, names, cohorts_of(lost)))
             keep = ~mask if keep is None else keep & ~mask
     if keep is None:
         return Cleaned(table, None, [])
@@ -63,14 +55,14 @@ def clean(table: Table, options: Options, cohorts_of: Callable[[np.ndarray], Tic
     return Cleaned(dict(zip(table, shorter, strict=True)), kept, dropped)
 
 
-def _tally(reason: str, table: Table, rows: np.ndarray, options: Options, cohorts: Ticks) -> Tally:
+def _tally(reason: str, table: Table, rows: np.ndarray, names: Names, cohorts: Ticks) -> Tally:
     def distinct(name: Any) -> pd.Index:
         return columns.Labels.of(table[name].iloc[rows].dropna()).levels
 
     return Tally(
         reason,
         len(rows),
-        len(rows) if options.unit is None else len(distinct(options.unit)),
-        None if options.cluster_column is None else distinct(options.cluster_column),
+        len(rows) if names.unit is None else len(distinct(names.unit)),
+        None if names.cluster is None else distinct(names.cluster),
         pd.Index(np.unique(cohorts)),
     )

@@ -1,19 +1,19 @@
-"""Bind an estimand to a call's models and data, refusing options that it would ignore."""
+"""An estimand bound to a call's models and data. An option that it would ignore is refused."""
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
+from jidid.design.choices import Method
 from jidid.design.design import Design
 from jidid.errors import InputError, show
 from jidid.estimands.cell import Setting
-from jidid.estimands.estimand import Propensity, Regression
+from jidid.estimands.nuisances import Propensity, Regression
 from jidid.estimands.program import Program
 from jidid.estimands.tracing import trace
 from jidid.nuisance.learners import Learner, ScikitLearner, resolve_model
-from jidid.options import Options
-from jidid.runtime.team import Team
 
-_DEFAULT_MODELS = {
+DEFAULT_MODELS = {
     "outcome_model": "linear",
     "treatment_model": "linear",
     "propensity_model": "logit",
@@ -23,13 +23,19 @@ _DEFAULT_MODELS = {
 _trace_preset = lru_cache(maxsize=64)(trace)
 
 
-def bind(options: Options, variables: tuple[str, ...], team: Team) -> Program:
+class Estimator(NamedTuple):
+    program: Program
+    method: Method
+    notes: list[str]
+
+
+def bind(method: Method, design: Design, processes: int) -> Estimator:
     models = {
-        option: resolve_model(option, getattr(options, option), propensity=default == "logit")
-        for option, default in _DEFAULT_MODELS.items()
+        option: resolve_model(option, method.models[option], propensity=default == "logit")
+        for option, default in DEFAULT_MODELS.items()
     }
     propensities, regressions, from_option = [], [], {}
-    declarations = options.estimand.nuisances()
+    declarations = method.estimand.nuisances()
     if not isinstance(declarations, list | tuple):
         raise InputError("An estimand's nuisances() must return a list.")
     for declared in declarations:
@@ -49,66 +55,66 @@ def bind(options: Options, variables: tuple[str, ...], team: Team) -> Program:
             propensities.append(replace(declared, model=model))
 
     setting = Setting(
-        options.panel, variables, tuple(propensities), tuple(regressions), options.trim
+        design.names.panel,
+        tuple(design.positions[0]),
+        tuple(propensities),
+        tuple(regressions),
+        method.trim,
     )
-    program = (_trace_preset if isinstance(options.method, str) else trace)(
-        options.estimand, setting
-    )
+    program = (_trace_preset if method.preset else trace)(method.estimand, setting)
     used = {from_option.get(nuisance.variable) for nuisance in program.nuisances}
-    for option, default in _DEFAULT_MODELS.items():
-        if option not in used and getattr(options, option) != default:
+    for option, default in DEFAULT_MODELS.items():
+        if option not in used and method.models[option] != default:
             raise InputError(
-                f"{option} has no effect with method={options.method!r}, which does not fit that "
+                f"{option} has no effect with method={method!r}, which does not fit that "
                 "model. Leave it out, or use method='dr'."
             )
-    if options.trim is not None and not program.propensities:
-        raise InputError(
-            f"trim has no effect with method={options.method!r}: it has no propensity."
-        )
-    if options.covariates is not None and len(options.covariates) and not program.nuisances:
-        raise InputError(f"covariates have no effect with {options.method!r}, which fits no model.")
-    _check_learners(program, options, team)
-    return program
+    if method.trim is not None and not program.propensities:
+        raise InputError(f"trim has no effect with method={method!r}: it has no propensity.")
+    if design.columns and not program.nuisances:
+        raise InputError(f"covariates have no effect with {method!r}, which fits no model.")
+    _check_learners(program, method, design, processes)
+    return Estimator(program, method, _check_responses(program, design))
 
 
-def _check_learners(program: Program, options: Options, team: Team) -> None:
+def _check_learners(program: Program, method: Method, design: Design, processes: int) -> None:
     for nuisance in program.nuisances:
         parent = nuisance.weighted_by
         if parent and (isinstance(nuisance.model, Learner) or isinstance(parent.model, Learner)):
             raise InputError("A regression that is weighted by odds takes GLMs only. Use 'dml'.")
         if not isinstance(nuisance.model, Learner):
             continue
-        if not options.cross_fitted:
+        if not method.cross_fitted:
             raise InputError(
                 f"The learner {nuisance.model!r} needs cross-fitting for valid inference. Use "
                 "method='dml' (or folds=5 with your own estimand)."
             )
-        if options.covariates is None or not len(options.covariates):
+        if not design.columns:
             raise InputError(f"The learner {nuisance.model!r} needs covariates to learn from.")
-        if team.size > 1:
+        if processes > 1:
             raise InputError("A learner needs all rows in one process. Across hosts, use GLMs.")
 
 
-def check_responses(program: Program, design: Design, options: Options) -> list[str]:
+def _check_responses(program: Program, design: Design) -> list[str]:
     """Refuse a model whose response is outside its range, and note a non-binary treatment."""
     for nuisance in program.nuisances:
         variable, model = nuisance.variable, nuisance.model
-        for slots in design.slots if variable is not None else ():
-            extent, (low, high) = design.extents[slots[str(variable)]], model.support
+        for positions in design.positions if variable is not None else ():
+            extent, (low, high) = design.extents[positions[str(variable)]], model.support
             binary = high == 1 and (variable == "treatment" or isinstance(model, ScikitLearner))
             wrong = extent.not_binary if binary else None
             wrong = extent.low if extent.low < low else extent.high if extent.high > high else wrong
             if wrong is not None:
-                column = {"outcome": options.outcome, "treatment": options.treatment}
+                column = {"outcome": design.names.outcome, "treatment": design.names.treatment}
                 allowed = "0 or 1" if binary else f"from {low:g} to {high:g}"
                 raise InputError(
                     f"The {getattr(model, 'name', model)} model needs values that are {allowed}, "
                     f"but column {show(column.get(str(variable), variable))} holds {show(wrong)}. "
                     "Recode it, or use the linear model."
                 )
-    if options.treatment is None or design.extents[1].not_binary is None:
+    if design.names.treatment is None or design.extents[1].not_binary is None:
         return []
     return [
-        f"The treatment {show(options.treatment)} is not binary, so each ratio is an average "
+        f"The treatment {show(design.names.treatment)} is not binary, so each ratio is an average "
         "causal response: the effect of one unit of treatment, among those whom exposure moves."
     ]

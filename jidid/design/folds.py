@@ -8,23 +8,43 @@ import pandas as pd
 from jaxtyping import Int, UInt64
 
 from jidid.design.batch import Batch
+from jidid.design.choices import Folding
+from jidid.design.design import Design
 from jidid.reading.columns import Labels, hashes
 
 
-class Tickets(NamedTuple):
+class Cards(NamedTuple):
     """For each unit of a batch: what puts it in order before the shuffle, and its stratum."""
 
     name: pd.Index
     strata: dict[str, Labels]
 
+    @classmethod
+    def of(cls, batch: Batch) -> "Cards":
+        if "cluster" in batch.labels:
+            name = batch.labels["cluster"].levels[batch.labels["cluster"].codes]
+        else:
+            name = pd.Index(_fingerprints(batch)) if "period" in batch.labels else batch.ids
+        roles = ("by", "cohort", "strata", "period")
+        return cls(name, {role: batch.labels[role] for role in roles if role in batch.labels})
 
-def tickets(batch: Batch) -> Tickets:
-    if "cluster" in batch.labels:
-        name = batch.labels["cluster"].levels[batch.labels["cluster"].codes]
-    else:
-        name = pd.Index(_fingerprints(batch)) if "period" in batch.labels else batch.ids
-    roles = ("by", "cohort", "strata", "period")
-    return Tickets(name, {role: batch.labels[role] for role in roles if role in batch.labels})
+
+def draw_folds(
+    cards: list[Cards], design: Design, folding: Folding
+) -> list[Int[np.ndarray, " units"]]:
+    """Each unit's fold, in each split."""
+    codes = {
+        role: np.concatenate([design.codes(role, batch.strata[role]) for batch in cards])
+        for role in cards[0].strata
+    }
+    name = cards[0].name.append([batch.name for batch in cards[1:]])
+    by = codes.pop("by", np.zeros(len(name), np.int8))
+    stratum = np.ravel_multi_index(tuple(codes.values()), [c.max() + 1 for c in codes.values()])
+    clustered = design.names.cluster is not None
+    return [
+        deal(name, by, stratum, folding.folds, (folding.seed, split), clustered=clustered)
+        for split in range(folding.repeats)
+    ]
 
 
 def _fingerprints(batch: Batch) -> UInt64[np.ndarray, " rows"]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jidid.design.cleaning import Table
+from jidid.design.choices import Names
 from jidid.errors import InputError
-from jidid.options import Options
-from jidid.reading.columns import numbers
+from jidid.estimands.estimand import Estimand
+from jidid.reading.columns import Table, numbers
 
 
 class Extent(NamedTuple):
@@ -38,11 +38,11 @@ class Extent(NamedTuple):
 @dataclass(frozen=True)
 class Variables:
     arrays: list[np.ndarray]  # the outcome first, then the treatment if there is one
-    slots: list[dict[str, int]]  # for each component, where its variables are in `arrays`
+    positions: list[dict[str, int]]  # for each component, where its variables are in `arrays`
 
 
-def components_of(options: Options) -> list[Hashable]:
-    components = options.estimand.components
+def components_of(estimand: Estimand) -> list[Hashable]:
+    components = estimand.components
     if components is None:
         return [None]
     if isinstance(components, str) or not 0 < len(set(components)) == len(components):
@@ -50,23 +50,23 @@ def components_of(options: Options) -> list[Hashable]:
     return list(components)
 
 
-def derive(table: Table, options: Options) -> Variables:
-    named = {"outcome": options.outcome, "treatment": options.treatment}
-    for name in options.estimand.columns:
+def derive(table: Table, names: Names, estimand: Estimand) -> Variables:
+    named = {"outcome": names.outcome, "treatment": names.treatment}
+    for name in estimand.columns:
         if named.setdefault(name, name) != name:
             raise InputError(f"An estimand's column cannot be called {name!r}. Rename it.")
     read = {role: numbers(table[name]) for role, name in named.items() if name is not None}
     arrays, data = list(read.values()), _Floats(read)
-    slots: list[dict[str, int]] = []
-    for component in components_of(options):
-        slot = {name: position for position, name in enumerate(read)}
-        for name, values in options.estimand.variables(data, component).items():
-            slot[name] = len(arrays)
+    positions: list[dict[str, int]] = []
+    for component in components_of(estimand):
+        own = {name: position for position, name in enumerate(read)}
+        for name, values in estimand.variables(data, component).items():
+            own[name] = len(arrays)
             arrays.append(_checked(name, values, len(arrays[0])))
-        if slots and slot.keys() != slots[0].keys():
+        if positions and own.keys() != positions[0].keys():
             raise InputError("variables() must return the same names for every component.")
-        slots.append(slot)
-    return Variables(arrays, slots)
+        positions.append(own)
+    return Variables(arrays, positions)
 
 
 class _Floats(dict[str, np.ndarray]):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -11,39 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jidid.errors import InputError, check_choice, suggestion
-from jidid.estimands.estimand import Propensity, Regression
 from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, PERIODS, Group
+from jidid.estimands.nuisances import Nuisance, Propensity, Regression
 from jidid.influence import Block
-from jidid.nuisance.families import FAMILIES, Family, odds
-from jidid.nuisance.learners import Model
+from jidid.nuisance.families import odds
 
 PerRow = Float[Array, " rows"]
-
-
-@dataclass(frozen=True)
-class Nuisance:
-    """One model that a formula uses in every cell."""
-
-    model: Model
-    among: Group
-    variable: str | None = None  # None: a propensity, of `of` against `among`
-    period: str | None = None  # a panel's response: "now", "base" or "change"
-    of: Group | None = None
-    weighted_by: Nuisance | None = None
-
-    @property
-    def family(self) -> Family:
-        """Turns the index into a prediction. A learner's index is a mean, or log odds."""
-        if isinstance(self.model, Family):
-            return self.model
-        return FAMILIES["logit" if self.variable is None else "linear"]
-
-    def __str__(self) -> str:
-        if self.variable is None:
-            usual = (self.of, self.among) == (EXPOSED, CONTROL)
-            return "propensity" if usual else f"propensity of {self.of} against {self.among}"
-        period = {"now": " now", "base": " at base", "change": " change", None: ""}[self.period]
-        return f"{self.variable}{period} among {self.among}"
 
 
 class Setting(NamedTuple):

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jidid.estimands.groups import CONTROL, EXPOSED, Group
+from jidid.estimands.cell import Cell
+from jidid.estimands.groups import EXPOSED, Group
+from jidid.estimands.nuisances import Propensity, Regression
 from jidid.influence import Block
-
-if TYPE_CHECKING:
-    from jidid.estimands.cell import Cell
 
 
 class Ratio(NamedTuple):
@@ -21,32 +19,6 @@ class Ratio(NamedTuple):
 
     reduced_form: Block
     first_stage: Block
-
-
-@dataclass(frozen=True)
-class Propensity:
-    """The probability of being in `of`, given the covariates and being in `of` or `against`.
-
-    `model` is "logit", "tilting" or a learner. None takes the call's `propensity_model`.
-    """
-
-    of: Group = EXPOSED
-    against: Group = CONTROL
-    model: Any = None
-
-
-@dataclass(frozen=True)
-class Regression:
-    """A variable's mean given the covariates, in whichever groups the formula asks for.
-
-    `model` is "linear", "logit", "poisson" or a learner. None takes the call's `treatment_model`
-    for the treatment, and its `outcome_model` for anything else. With `weighted_by`, the fits on
-    that propensity's `against` group are weighted by its odds.
-    """
-
-    variable: str
-    model: Any = None
-    weighted_by: Propensity | None = None
 
 
 class Estimand:

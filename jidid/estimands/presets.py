@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from jidid.estimands import contrasts
 from jidid.estimands.cell import Cell
-from jidid.estimands.estimand import Estimand, Propensity, Ratio, Regression
+from jidid.estimands.estimand import Estimand, Ratio
+from jidid.estimands.nuisances import Propensity, Regression
 from jidid.influence import Block
 
 

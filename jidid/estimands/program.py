@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jidid.errors import InputError
-from jidid.estimands.cell import Cell, Nuisance, PerRow, Setting
+from jidid.estimands.cell import Cell, PerRow, Setting
 from jidid.estimands.estimand import Estimand, Ratio
 from jidid.estimands.groups import Group
+from jidid.estimands.nuisances import Nuisance
 from jidid.influence.block import Block, basis, stack
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jidid.errors import InputError, check_choice, listing, show
-from jidid.inference.state import Estimates, State
+from jidid.inference.state import Estimates, State, StateParts
 
 OK, PLACEBO, ZERO_FIRST_STAGE = "ok", "placebo", "zero first stage"
 QUANTITIES = ("estimate", "reduced_form", "first_stage")
@@ -18,8 +18,6 @@ QUANTITIES = ("estimate", "reduced_form", "first_stage")
 
 @dataclass(frozen=True)
 class CellTable:
-    """The state that goes with it is (reduced forms, first stages, cohort sizes)."""
-
     cohort: pd.Index
     time: pd.Index
     event_time: Float[np.ndarray, " cells"]
@@ -47,10 +45,12 @@ class CellTable:
 
     def read(self, state: Any, quantity: str, rows: Int[np.ndarray, " some"]) -> Any:
         """One quantity of some cells, from the state as a block or as draws."""
+        parts = StateParts.of(state, len(self))
         if quantity == "estimate":
-            return state[rows] / state[len(self) + rows]
-        offsets = {"reduced_form": 0, "first_stage": len(self), "share": 2 * len(self)}
-        return state[offsets[quantity] + (self.share[rows] if quantity == "share" else rows)]
+            return parts.reduced_form[rows] / parts.first_stage[rows]
+        return (
+            parts.size[self.share[rows]] if quantity == "share" else getattr(parts, quantity)[rows]
+        )
 
     def estimates(self, state: State, quantity: str) -> Estimates:
         present = self.has(quantity)

@@ -7,16 +7,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jidid.inference.working import WorkingModel
-from jidid.influence.block import basis
+from jidid.influence.block import basis, join
 
 # Takes the state as a block, or as an array with draws along its second axis.
 Function = Callable[[Any], Any]
+Part = TypeVar("Part")
 
 # Below this many clusters, inference that does not allow for them is clearly too confident.
 FEW_CLUSTERS = 30
@@ -45,6 +46,28 @@ def two_sided_p(value: np.ndarray, se: np.ndarray, df: np.ndarray | float = np.i
     from scipy.special import stdtr
 
     return np.where(np.isfinite(df), 2 * stdtr(df, -statistic), normal)
+
+
+class StateParts(NamedTuple, Generic[Part]):
+    """The parts of a state's vector, or of anything with an entry for each of its numbers."""
+
+    reduced_form: Part  # of each cell
+    first_stage: Part
+    size: Part  # the total weight of each subgroup's cohorts
+
+    @classmethod
+    def of(cls, vector: Any, cells: int) -> StateParts[Any]:
+        return cls(vector[:cells], vector[cells : 2 * cells], vector[2 * cells :])
+
+    @classmethod
+    def positions(cls, cells: int, sizes: int) -> StateParts[np.ndarray]:
+        return cls.of(np.arange(2 * cells + sizes), cells)
+
+    def of_cells(self: StateParts[Any], cells: Any) -> Shaped[np.ndarray, "2 *cells"]:
+        return np.stack([self.reduced_form[cells], self.first_stage[cells]])
+
+    def joined(self) -> Any:
+        return join(list(self))
 
 
 @dataclass(frozen=True)

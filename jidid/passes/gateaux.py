@@ -19,9 +19,10 @@ from jidid.influence.precision import float64
 from jidid.nuisance.families import Family, odds
 from jidid.nuisance.glm import fit_coefficients
 from jidid.passes.influence import influence_sums
-from jidid.passes.lane import Roles, response
-from jidid.passes.solution import Run
-from jidid.passes.totals import Solution
+from jidid.passes.lane import response
+from jidid.passes.plan import Roles
+from jidid.passes.solution import Solution
+from jidid.passes.totals import Split
 from jidid.tiles.rows import Gathered, gather
 
 
@@ -34,31 +35,33 @@ class CellData(NamedTuple):
     indices: Float[Any, "nuisances n"]  # as the engine fitted them
 
 
-def _cell_rows(run: Run, solution: Solution, cell: int) -> tuple[Gathered, CellData]:
+def _cell_rows(solution: Solution, split: Split, cell: int) -> tuple[Gathered, CellData]:
     """A cell's rows, as they are and padded."""
-    if run.team.size > 1:
+    if solution.team.size > 1:
         raise InputError(
             "This needs a cell's rows in one process. Run it on a sample, on one host."
         )
-    plan, pairs = solution.plan, solution.plan.pairs_of(cell)
-    rows = gather(solution.runner.tiles, plan.group[pairs].tolist(), plan.window[pairs][0].tolist())
+    plan, pairs = split.plan, split.plan.pairs_of(cell)
+    rows = gather(split.scheduler.tiles, plan.group[pairs].tolist(), plan.window[pairs][0].tolist())
     pair = pairs.start + np.searchsorted(plan.group[pairs], rows.group)
     roles = Roles(*(flags[pair] for flags in plan.roles))
-    return rows, _padded(rows, roles, fitted_indices(run, solution, rows, pair))
+    return rows, _padded(rows, roles, fitted_indices(solution, split, rows, pair))
 
 
 def fitted_indices(
-    run: Run, solution: Solution, rows: Gathered, pair: np.ndarray
+    solution: Solution, split: Split, rows: Gathered, pair: np.ndarray
 ) -> Float[np.ndarray, "nuisances n"]:
-    indices = np.zeros((len(run.program.nuisances), len(pair)))
-    learners = [j for j, n in enumerate(run.program.nuisances) if not isinstance(n.model, Family)]
+    indices = np.zeros((len(solution.program.nuisances), len(pair)))
+    learners = [
+        j for j, n in enumerate(solution.program.nuisances) if not isinstance(n.model, Family)
+    ]
     edges = np.flatnonzero(np.diff(rows.tile, prepend=-1, append=-1))
     for own in map(slice, edges[:-1], edges[1:]):
         first = pair[own][:1]
-        coefficients = solution.fitted.coefficients[solution.plan.fit[first[0]], 0]
+        coefficients = split.fitted.coefficients[split.plan.fit[first[0]], 0]
         indices[:, own] = coefficients @ rows.design[own].T
-        if solution.predictions is not None:
-            learned = solution.predictions.lookup(int(rows.tile[own.start]), first)[0]
+        if split.predictions is not None:
+            learned = split.predictions.lookup(int(rows.tile[own.start]), first)[0]
             indices[learners, own] = learned[:, rows.row[own]]
     return indices
 
@@ -98,20 +101,20 @@ def _gateaux(program: Program, refit: bool, data: CellData) -> Float[Array, "out
     return jax.jacrev(partial(_outputs, program, refit, data))(jnp.ones_like(data.weight))
 
 
-def influence_gap(run: Run, cells: np.ndarray) -> float:
+def influence_gap(solution: Solution, cells: np.ndarray) -> float:
     """The largest gap between the two routes, relative to the largest influence in its cell."""
     gap = 0.0
-    for solution in run.solutions:
-        blocks = np.hstack([s.copy() for _, s in influence_sums(run, [solution], by_unit=True)])
+    for split in solution.splits:
+        blocks = np.hstack([s.copy() for _, s in influence_sums(solution, [split], by_unit=True)])
         for cell in cells:
-            rows, data = _cell_rows(run, solution, cell)
+            rows, data = _cell_rows(solution, split, cell)
             with float64():
-                derivative = _gateaux(run.program, run.options.fits_count, data)
-            direct = np.zeros((run.program.outputs, blocks.shape[1]))
+                derivative = _gateaux(solution.program, solution.estimator.method.fits_count, data)
+            direct = np.zeros((solution.program.outputs, blocks.shape[1]))
             direct[:, rows.unit] = np.asarray(derivative)[:, : len(rows.unit)]
-            own = blocks[cell + run.cells * np.arange(len(direct))]
+            own = blocks[solution.output_entries(cell)]
             # An output that is known exactly has rounding errors for an influence.
-            floor = 1e-6 * np.abs(solution.values[cell]) / len(rows.unit) + 1e-300
+            floor = 1e-6 * np.abs(split.values[cell]) / len(rows.unit) + 1e-300
             size = np.maximum(np.abs(direct).max(1), floor)
             gap = np.maximum(gap, (np.abs(own - direct).max(1) / size).max())
     return float(gap)
@@ -134,18 +137,18 @@ def _perturbed(
 
 
 def perturbation_slopes(
-    run: Run, cell: int, of: str, directions: Any
+    solution: Solution, cell: int, of: str, directions: Any
 ) -> tuple[Float[np.ndarray, "nuisances directions"], ...]:
     """A quantity's derivatives as each nuisance's index moves along functions of the covariates.
 
     `directions` maps covariates (n, k - 1) to moves (n, directions). Standard errors come second.
     """
-    rows, data = _cell_rows(run, run.solutions[0], cell)
-    moves = directions(rows.design[:, 1:] + run.study.design.centres)
+    rows, data = _cell_rows(solution, solution.splits[0], cell)
+    moves = directions(rows.design[:, 1:] + solution.design.centres)
     moves = np.pad(moves.T, [(0, 0), (0, len(data.weight) - len(moves))])
     with float64():
-        refit = not run.options.cross_fitted
-        slopes, influence = map(np.asarray, _perturbed(run.program, refit, of, data, moves))
+        refit = not solution.estimator.method.cross_fitted
+        slopes, influence = map(np.asarray, _perturbed(solution.program, refit, of, data, moves))
     cluster = np.unique(rows.cluster, return_inverse=True)[1]
     flat = influence.reshape(slopes.size, -1)[:, : len(cluster)]
     errors = [np.linalg.norm(np.bincount(cluster, each)) for each in flat]

@@ -1,24 +1,120 @@
-"""The last pass: row-level influence, added up by cluster or straight into a covariance."""
+"""The influence pass. Row i moves an output, per unit of log weight, by
+
+    w_i (sum_terms a_t term_t(i) + sum_fits c_j'x_i residual_j(i)),
+
+with the loadings a and c of the totals pass. These are added by cluster, or into a covariance.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jidid.passes.lane import Influence
-from jidid.passes.scheduler import Segment
-from jidid.passes.solution import Run
-from jidid.passes.totals import Solution
+from jidid.design.design import Design
+from jidid.estimands.program import Program
+from jidid.nuisance.families import odds
+from jidid.passes.lane import Shapes, lane_indices, response, weighted
+from jidid.passes.loop import Rows
+from jidid.passes.plan import Roles
+from jidid.passes.scheduler import Lanes, Segment
+from jidid.passes.solution import Solution
+from jidid.passes.totals import Split
 from jidid.tiles.arms import cluster_sums
 from jidid.tiles.tiles import Tiles
 
 BLOCK = 1024  # ranges of clusters begin at multiples of this
 _RANGE_FLOATS = 2**23
+# Where a formula ignores the rise, this leaves the rows a reach in proportion to their weights.
+NO_REACH = 1e-200
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Each row's effect on each output: its terms and its scores, times their loadings.
+
+    Its parameters are the outputs' influence on the totals; a matrix of coefficients: the
+    nuisances' own, then the outputs' influence on the scores, in the order of `scored`; and a low
+    and a high value of each variable. With `reach`, a last result says how far the first output
+    moves as the row's variables rise from low to high: the row's weight in a linear estimator.
+    """
+
+    program: Program
+    fits_count: bool
+    reach: bool = False
+
+    @property
+    def scored(self) -> list[tuple[int, int]]:
+        """The (output, nuisance) pairs in which a fit has an effect."""
+        nuisances = range(len(self.program.nuisances) * self.fits_count)
+        return [(output, j) for j in nuisances for output in self.program.outputs_of(j)]
+
+    def shapes(self, k: int, rows: int) -> Shapes:
+        return ((rows,),) * (self.program.outputs + self.reach)
+
+    def __call__(self, rows: Rows, roles: Roles, params: Any, /) -> tuple[Array, ...]:
+        on_totals, coefficients, ends = params
+        linear = coefficients @ rows.design
+        effects = jax.jit(partial(self._effects, roles, on_totals))  # traced once
+        results = effects(rows, linear)
+        if self.reach:
+            low, high = (tuple(jnp.full_like(rows.weight, v) for v in end) for end in ends)
+            top, bottom = (effects(rows._replace(now=n, base=low), linear)[0] for n in (high, low))
+            moved = jnp.abs(top - bottom) > 0
+            results.append(jnp.where(moved, top - bottom, NO_REACH))
+        return tuple(weighted(rows, result) for result in results)
+
+    def loaded(
+        self, lanes: Lanes, on_totals: np.ndarray, on_scores: np.ndarray, design: Design
+    ) -> Lanes:
+        output, j = np.array(self.scored, int).reshape(-1, 2).T
+        own, ends = (lanes.item, None), _ends(design, self.program)
+        coefficients = np.concatenate([lanes.params, on_scores[:, output, j][own]], axis=2)
+        return lanes._replace(params=(on_totals[own], coefficients, ends[own]))
+
+    def _effects(self, roles: Roles, on_totals: Array, rows: Rows, linear: Array) -> list[Any]:
+        program = self.program
+        indices = lane_indices(program, rows, linear)
+        terms = program.terms(rows.now, rows.base, indices)
+        terms = [jnp.where(roles.among[at], term, 0.0) for at, term in enumerate(terms)]
+        effects = [
+            sum((on_totals[output, at] * terms[at] for at in used), jnp.zeros_like(rows.weight))
+            for output, used in enumerate(program.output_terms)
+        ]
+        for at, (output, j) in enumerate(self.scored, len(indices)):
+            nuisance = program.nuisances[j]
+            y = response(program, nuisance, rows.now, rows.base, roles.label[j])
+            score = nuisance.family.residual(y, indices[j])
+            if nuisance.weighted_by is not None:
+                parent = program.nuisances.index(nuisance.weighted_by)
+                score *= odds(indices[parent], program.setting.trim)
+            effects[output] += jnp.where(roles.in_fit[j], score, 0.0) * linear[at]
+        return effects
+
+
+def _ends(design: Design, program: Program) -> Float[np.ndarray, "cells 2 variables"]:
+    """Each variable's range. Beside regressions, one that has none stays at its far end."""
+    extents = [[design.extents[own[v]][:2] for v in program.variables] for own in design.positions]
+    low, high = np.moveaxis(np.array(extents, float), -1, 0)
+    modelled = {nuisance.variable for nuisance in program.nuisances} - {None}
+    still = np.array([bool(modelled) and name not in modelled for name in program.variables])
+    far = np.where(np.abs(low) > np.abs(high), low, high)
+    return np.where(still, far, [low, high]).swapaxes(0, 1)[design.cells.component]
+
+
+def influence_lanes(solution: Solution, split: Split) -> tuple[Influence, Lanes]:
+    kernel = Influence(
+        solution.program, solution.estimator.method.fits_count, solution.tiling.small
+    )
+    lanes = split.lanes(solution.failures)
+    return kernel, kernel.loaded(lanes, split.on_totals, split.on_scores, solution.design)
 
 
 class Corrected(NamedTuple):
@@ -41,33 +137,35 @@ class _Piece(NamedTuple):
 
 
 def _pieces(
-    run: Run,
     solution: Solution,
+    split: Split,
     reduce: Callable[[_Piece], Any],
     only: Bool[np.ndarray, " tiles"] | None = None,
 ) -> Iterator[Any]:
-    kernel = Influence(run.program, run.options.fits_count, run.small)
-    tiles, lanes = solution.runner.tiles, solution.influence_lanes(kernel, run.failures)
-    shares, offsets = run.share_positions(tiles), run.cells * np.arange(run.program.outputs)
+    kernel, lanes = influence_lanes(solution, split)
+    tiles = split.scheduler.tiles
+    shares = solution.size_entries(tiles.groups)
 
     def piece(segment: Segment) -> Any:
-        own, entries = segment.tiles, lanes.item[segment.lanes] + offsets[:, None]
+        own, entries = segment.tiles, solution.output_entries(lanes.item[segment.lanes])
         weight = tiles.slabs[tiles.slab[own[0]]].weight[tiles.position[own], 0]
         influence = segment.outputs[: len(entries)]
         return reduce(_Piece(own, entries, influence, shares[tiles.group[own[0]]], weight))
 
-    return solution.runner.segments(kernel, lanes, piece, only)
+    return split.scheduler.segments(kernel, lanes, piece, only)
 
 
-def covariance(
-    run: Run, solution: Solution, corrected: Corrected | None = None
+def outer_sums(
+    solution: Solution, split: Split, corrected: Corrected | None = None
 ) -> Float[np.ndarray, "state state"]:
     """The sum over clusters of the outer products of their influence."""
-    total = np.zeros((run.size + 1, run.size + 1))  # entry -1 takes what counts in no share
-    if run.options.cluster_column is not None:
-        for _, sums in influence_sums(run, [solution], corrected=corrected):
+    total = np.zeros(
+        (solution.size + 1, solution.size + 1)
+    )  # entry -1 takes what counts in no share
+    if solution.design.names.cluster is not None:
+        for _, sums in influence_sums(solution, [split], corrected=corrected):
             total[:-1, :-1] += sums @ sums.T
-        return run.team.sum(total[:-1, :-1])
+        return solution.team.sum(total[:-1, :-1])
 
     def outer_products(piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
         factors = [*piece.influence, piece.weight[:, None]]
@@ -80,18 +178,18 @@ def covariance(
         gram = np.concatenate([np.concatenate(row, axis=1) for row in rows])
         return np.append(piece.entries, piece.share_entry), gram
 
-    only = None if corrected is None else ~corrected.groups[solution.runner.tiles.group]
-    for entries, gram in _pieces(run, solution, outer_products, only):
+    only = None if corrected is None else ~corrected.groups[split.scheduler.tiles.group]
+    for entries, gram in _pieces(solution, split, outer_products, only):
         total[np.ix_(entries, entries)] += gram
     if corrected is not None:
         for entries, influence in zip(corrected.entries, corrected.influence, strict=True):
             total[np.ix_(entries, entries)] += influence @ influence.T
-    return run.team.sum(total[:-1, :-1])
+    return solution.team.sum(total[:-1, :-1])
 
 
 def influence_sums(
-    run: Run,
-    solutions: list[Solution],
+    solution: Solution,
+    splits: list[Split],
     *,
     by_unit: bool = False,
     corrected: Corrected | None = None,
@@ -100,21 +198,21 @@ def influence_sums(
 
     Each range comes with its first position, and is overwritten by the next.
     """
-    count = len(run.study.ids if by_unit else run.study.clusters)
-    step = BLOCK * max(1, _RANGE_FLOATS // run.size // BLOCK)
-    in_order = not by_unit or run.options.cluster_column is None
-    sums = np.empty((run.size + 1, min(step, count) + 1))
+    count = len(solution.tiling.ids if by_unit else solution.tiling.clusters)
+    step = BLOCK * max(1, _RANGE_FLOATS // solution.size // BLOCK)
+    in_order = not by_unit or solution.design.names.cluster is None
+    sums = np.empty((solution.size + 1, min(step, count) + 1))
     for start in range(0, count, step):
         stop = min(start + step, count)
         sums[:] = 0.0
-        for solution in solutions:
-            tiles = solution.runner.tiles
+        for split in splits:
+            tiles = split.scheduler.tiles
             low, high = tiles.cluster_range.T
             only = ((low < stop) & (high >= start)) | (not in_order)
             if corrected is not None:
                 only &= ~corrected.groups[tiles.group]
             reduce = partial(_by_owner, tiles, by_unit)
-            for owner, entries, rows in _pieces(run, solution, reduce, only):
+            for owner, entries, rows in _pieces(solution, split, reduce, only):
                 # Rows of other ranges go to a spare last column.
                 owner = np.where((start <= owner) & (owner < stop), owner - start, -1)
                 for entry, influence in zip(entries, rows, strict=True):
@@ -122,8 +220,8 @@ def influence_sums(
         for entries, owner, influence in zip(*(corrected or ())[1:], strict=True):
             own = (start <= owner) & (owner < stop)
             sums[np.ix_(entries, owner[own] - start)] += influence[:, own]
-        if len(solutions) > 1:
-            sums /= len(solutions)
+        if len(splits) > 1:
+            sums /= len(splits)
         yield start, sums[:-1, : stop - start]
 
 

@@ -12,7 +12,6 @@ from jidid.errors import InputError
 from jidid.estimands.program import Program
 from jidid.nuisance.families import Logit
 from jidid.nuisance.learners import Learner, Predictor, Training
-from jidid.options import Options
 from jidid.passes.plan import FitKey, Plan
 from jidid.runtime.progress import progress
 from jidid.tiles.rows import gather
@@ -37,17 +36,17 @@ def train_learners(
     plan: Plan,
     program: Program,
     design: Design,
-    options: Options,
+    seed: int,
     needed: Bool[np.ndarray, " fits"],
 ) -> Predictions | None:
-    slots = [j for j, n in enumerate(program.nuisances) if isinstance(n.model, Learner)]
-    if not slots:
+    learners = [j for j, n in enumerate(program.nuisances) if isinstance(n.model, Learner)]
+    if not learners:
         return None
-    predictions = Predictions(plan.fit[:, slots], tiles.slabs[0].weight.shape[-1])
+    predictions = Predictions(plan.fit[:, learners], tiles.slabs[0].weight.shape[-1])
     keys = [key for key, at in plan.fits.items() if needed[at] and isinstance(key.model, Learner)]
     for key in progress(keys, "Training learners"):
         at = plan.fits[key]
-        predict = _train(key, tiles, design, options) if key.rows.groups else None
+        predict = _train(key, tiles, design, seed) if key.rows.groups else None
         if predict is None:
             predictions.untrained.append(at)
             continue
@@ -69,7 +68,7 @@ def train_learners(
     return predictions
 
 
-def _train(key: FitKey, tiles: Tiles, design: Design, options: Options) -> Predictor | None:
+def _train(key: FitKey, tiles: Tiles, design: Design, seed: int) -> Predictor | None:
     rows = gather(tiles, key.rows.groups, key.rows[1:])
     if key.of is not None:
         y = np.isin(rows.group, key.of).astype(float)
@@ -81,6 +80,6 @@ def _train(key: FitKey, tiles: Tiles, design: Design, options: Options) -> Predi
     if constant:
         return lambda x: np.full(len(x), y[0])
     assert isinstance(key.model, Learner)
-    weight = None if options.weights is None else rows.weight
+    weight = None if design.names.weights is None else rows.weight
     x = rows.design[:, 1:] + design.centres
-    return key.model.train(Training(x, y, weight, rows.cluster, options.seed % 2**32))
+    return key.model.train(Training(x, y, weight, rows.cluster, seed % 2**32))

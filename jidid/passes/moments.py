@@ -1,24 +1,23 @@
-"""The first pass: each sample's moments, and what they say of its rank."""
+"""The moments pass. For each sample it adds up
+
+    sum_i w_i x_i x_i'   and   sum_i w_i x_i y_i,
+
+which give its rank, every linear fit, and the start of the others.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jidid.design.design import Design
-from jidid.errors import listing
-from jidid.estimands.groups import CONTROL, EXPOSED
-from jidid.estimands.program import Program
 from jidid.nuisance import newton
-from jidid.nuisance.families import Family
-from jidid.passes.lane import Census
+from jidid.passes.lane import Shapes, row_sums
+from jidid.passes.loop import Rows
 from jidid.passes.plan import Plan
-from jidid.passes.scheduler import Lanes, Runner
-
-# A sample's mean square along directions that a fit has not seen. One row in 1e9 exceeds it.
-_LEAK = 1e-9
+from jidid.passes.scheduler import Lanes, Scheduler
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,20 @@ class Moments:
         return spanned[inverse], unspanned[inverse]
 
 
-def take_census(runner: Runner, plan: Plan, k: int) -> Moments:
+@dataclass(frozen=True)
+class Products:
+    """X'WX, X'Wy and the number of rows."""
+
+    def shapes(self, k: int, rows: int) -> Shapes:
+        return (k, k), (k,), ()
+
+    def __call__(self, rows: Rows, flags: None, params: None, /) -> tuple[Array, ...]:
+        x, weight = rows.design, rows.weight
+        count = row_sums(x, jnp.sign(weight))[0, 0]
+        return row_sums(x, weight * x)[:, 0], row_sums(x, weight * rows.now[0])[0], count
+
+
+def take_moments(scheduler: Scheduler, plan: Plan, k: int) -> Moments:
     """Each group is read once for each variable and period, whichever samples it is in."""
     visits: dict[tuple[int, ...], int] = {}
     members = [
@@ -49,66 +61,8 @@ def take_census(runner: Runner, plan: Plan, k: int) -> Moments:
     ]
     table = np.array(list(visits), int).reshape(-1, 4)
     lanes = Lanes(np.arange(len(table)), table[:, 0], table[:, 1:])
-    parts = runner.sums(Census(), lanes, len(table), k)
+    parts = scheduler.sums(Products(), lanes, len(table), k)
     gram, cross, count = (np.stack([part[visit].sum(0) for visit in members]) for part in parts)
     weight = gram[..., 0, 0]
     divisor = np.where(weight > 0, weight, 1.0)[..., None]
     return Moments(weight, count, gram / divisor[..., None], cross / divisor)
-
-
-def unidentified(moments: Moments, plan: Plan, program: Program, design: Design) -> dict[int, str]:
-    """The cells that lack a group, or would extrapolate a model beyond its covariates, and why."""
-    reasons: dict[int, str] = {}
-    noun = "units seen in both periods" if program.setting.panel else "rows"
-    for group, samples in plan.sample_of.items():
-        for cell in np.flatnonzero(moments.count[samples, 0] == 0).tolist():
-            reasons.setdefault(cell, f"no {noun} among {group}")
-    if not plan.extrapolations:
-        return reasons
-    uses = np.array(plan.extrapolations)
-    distinct, inverse = np.unique(uses[:, 2:], axis=0, return_inverse=True)
-    unspanned = moments.whiten(distinct[:, 0])[1][:, 0]
-    leaks = (moments.gram[distinct[:, 1], 0] @ unspanned * unspanned).sum((1, 2)) > _LEAK
-    for cell, j, fitted_on, applied_to in uses[leaks[inverse.ravel()]].tolist():
-        if cell in reasons:
-            continue
-        nuisance = program.nuisances[j]
-        absent = _constant_only_in(moments.gram[fitted_on, 0], moments.gram[applied_to, 0], design)
-        if absent:
-            reasons[cell] = f"no overlap: {absent} among {nuisance.among}"
-        elif isinstance(nuisance.model, Family):
-            few = moments.count[fitted_on, 0] <= len(design.columns)
-            cause = "too few observations for the covariates" if few else "collinear covariates"
-            reasons[cell] = f"{cause} among {nuisance.among}"
-    return reasons
-
-
-def _constant_only_in(sample: np.ndarray, other: np.ndarray, design: Design) -> str:
-    """Words for the columns that are constant in one sample, and take other values in another."""
-    mean, square = sample[0, 1:], np.diag(sample)[1:]
-    constant = square - mean**2 <= newton.RANK_TOLERANCE * square
-    departure = np.diag(other)[1:] - 2 * mean * other[0, 1:] + mean**2
-    differs = constant & (departure > _LEAK * (square + np.diag(other)[1:]))
-    names = np.array(design.columns)
-    if (unseen := differs & (np.abs(mean + design.centres) < 1e-9)).any():
-        return f"{listing(names[unseen], 3)} does not occur"
-    return f"{listing(names[differs], 3)} does not vary" if differs.any() else ""
-
-
-def redundant_columns(moments: Moments, plan: Plan, design: Design) -> list[str]:
-    """The covariates that add nothing to those before them, in some subgroup's cells."""
-    samples = np.array([plan.sample_of[EXPOSED], plan.sample_of[CONTROL]])
-    terms, names = np.array(design.terms), np.array(design.columns)
-    found: list[str] = []
-    for by in np.unique(design.cells.by):
-        gram = moments.gram[np.unique(samples[:, design.cells.by == by]), 0].sum(0)
-        size, spare = np.diag(gram).copy(), np.zeros(len(gram), bool)
-        for at in range(len(gram)):
-            spare[at] = gram[at, at] <= 10 * newton.RANK_TOLERANCE * size[at]
-            if not spare[at]:
-                gram[at:, at:] -= np.outer(gram[at:, at], gram[at, at:] / gram[at, at])
-        # One level of every category is spare by construction, so only whole terms are named.
-        for term in dict.fromkeys(terms[spare[1:]]):
-            own = terms == term
-            found += [str(term if own.sum() > 1 else names[own][0])] * bool(spare[1:][own].all())
-    return list(dict.fromkeys(found))

@@ -1,4 +1,9 @@
-"""Fit every GLM of a plan: linear ones from the census, the others by Newton passes."""
+"""The Newton pass. Every GLM solves
+
+    sum_i w_i residual(y_i, x_i'b) x_i = 0,
+
+a linear one from the moments, and the others by steps on that sum and its derivative.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +12,44 @@ from functools import cached_property
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jidid.nuisance import newton
-from jidid.nuisance.families import Family, Tilting
+from jidid.nuisance.families import Family, Tilting, odds
 from jidid.nuisance.glm import SATURATED
-from jidid.passes.lane import NewtonStep
+from jidid.passes.lane import Shapes, if_seen, row_sums, weighted
+from jidid.passes.loop import Rows
 from jidid.passes.moments import Moments
 from jidid.passes.plan import FitKey, Plan
-from jidid.passes.scheduler import Lanes, Runner
+from jidid.passes.scheduler import Lanes, Scheduler
 
 _THINNING = 12  # the first steps read one tile in this many
 _THIN_STEPS = 2
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """A GLM's score and Hessian. If odds weight the fit, the score's derivative in them too."""
+
+    family: Family
+    weighted: bool
+    trim: float | None
+
+    def shapes(self, k: int, rows: int) -> Shapes:
+        return (k,), *[(k, k)] * (1 + self.weighted)
+
+    def __call__(self, rows: Rows, mix: Array, params: Array, /) -> tuple[Array, ...]:
+        x, weight = rows.design, rows.weight
+        # One expression for a level, a change, and a propensity's constant label.
+        y = mix[0] * rows.now[0] + mix[2]
+        if not self.family.in_levels:
+            y += mix[1] * rows.base[0]
+        if self.weighted:
+            weight = weighted(rows, odds(params[1] @ x, self.trim))
+        index = if_seen(rows, params[0] @ x)
+        score = weight * self.family.residual(y, index)
+        matrices = [weight * self.family.curvature(y, index) * x] + [score * x] * self.weighted
+        return row_sums(x, score)[0], *(row_sums(x, each)[:, 0] for each in matrices)
 
 
 @dataclass(frozen=True)
@@ -32,14 +63,14 @@ class Fitted:
 
 
 def fit_glms(
-    runner: Runner,
+    scheduler: Scheduler,
     plan: Plan,
     moments: Moments,
     needed: Bool[np.ndarray, " fits"],
     trim: float | None,
     warm: Fitted | None = None,
 ) -> Fitted:
-    shape, k = (len(plan.fits), runner.draws), moments.gram.shape[-1]
+    shape, k = (len(plan.fits), scheduler.draws), moments.gram.shape[-1]
     fitted = Fitted(
         np.zeros((*shape, k)),
         np.zeros((*shape, k, k)),
@@ -56,7 +87,7 @@ def fit_glms(
             batches.setdefault(kernel, []).append(key)
     for kernel in sorted(batches, key=lambda kernel: kernel.weighted):
         with np.errstate(all="ignore"):
-            _Problems(runner, plan, moments, kernel, batches[kernel], fitted).solve(warm)
+            _Problems(scheduler, plan, moments, kernel, batches[kernel], fitted).solve(warm)
     return fitted
 
 
@@ -65,14 +96,14 @@ class _Problems:
 
     def __init__(
         self,
-        runner: Runner,
+        scheduler: Scheduler,
         plan: Plan,
         moments: Moments,
         kernel: NewtonStep,
         keys: list[FitKey],
         fitted: Fitted,
     ) -> None:
-        self.runner, self.kernel, self.keys, self.fitted = runner, kernel, keys, fitted
+        self.scheduler, self.kernel, self.keys, self.fitted = scheduler, kernel, keys, fitted
         self.fits = np.array([plan.fits[key] for key in keys])
         design, plus, minus = np.array(plan.fit_samples)[self.fits].T
         self.propensity = np.array([key.of is not None for key in keys])
@@ -141,14 +172,14 @@ class _Problems:
         return done
 
     def _worth_thinning(self) -> bool:
-        tiles = self.runner.team.sum(np.array(len(self.runner.tiles.group)))
+        tiles = self.scheduler.team.sum(np.array(len(self.scheduler.tiles.group)))
         canonical = not self.kernel.weighted and not isinstance(self.kernel.family, Tilting)
-        return canonical and int(tiles) >= 4 * len(self.runner.tiles.groups.by)
+        return canonical and int(tiles) >= 4 * len(self.scheduler.tiles.groups.by)
 
     def _approach(self, point: np.ndarray, at: np.ndarray) -> np.ndarray:
         """Newton steps on a few tiles, which save a pass or two over all of them.
 
-        The census gives the gradient's linear part exactly. The few tiles supply only the rest, and
+        The moments give the gradient's linear part exactly. The few tiles supply only the rest, and
         so bring none of the response's noise.
         """
         gradient_error, hessian_error = self._derivatives(np.zeros_like(point), at, _THINNING)
@@ -182,8 +213,8 @@ class _Problems:
         lanes = Lanes(
             item, every.group[chosen], every.window[chosen], every.flags[chosen], params[item]
         )
-        width, k = self.runner.width(every), point.shape[-1]
-        score, hessian, *rest = self.runner.sums(
+        width, k = self.scheduler.width(every), point.shape[-1]
+        score, hessian, *rest = self.scheduler.sums(
             self.kernel, lanes, len(at), k, width=width, thin=thin
         )
         if rest:

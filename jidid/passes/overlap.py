@@ -1,15 +1,14 @@
-"""Descriptions that need the rows: overlap and balance in each cell, and the cohorts' means."""
+"""Overlap and balance: a propensity's range, weights and covariate means in one cell."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jidid.passes.gateaux import fitted_indices
-from jidid.passes.solution import Run
+from jidid.passes.solution import Solution
 from jidid.tiles.rows import gather_by_slab
 
 BINS = 40
@@ -28,19 +27,23 @@ class Overlap(NamedTuple):
     histogram: Float[np.ndarray, "2 bins"]
 
 
-def overlap(run: Run, cell: int, j: int) -> Overlap:
-    solution, trim, k = run.solutions[0], run.options.trim, 1 + len(run.study.design.columns)
-    plan, pairs = solution.plan, solution.plan.pairs_of(cell)
+def overlap(solution: Solution, cell: int, j: int) -> Overlap:
+    split, trim, k = (
+        solution.splits[0],
+        solution.estimator.method.trim,
+        1 + len(solution.design.columns),
+    )
+    plan, pairs = split.plan, split.plan.pairs_of(cell)
     groups = plan.group[pairs]
     # Sums under three weightings: the controls, the exposed, and the reweighted controls.
     first, second, histogram = np.zeros((3, k)), np.zeros((3, k)), np.zeros((2, BINS))
     squares, trimmed, extremes = np.zeros(()), np.zeros(()), np.full(3, -np.inf)
     members = groups[plan.roles.in_fit[pairs, j]].tolist()
-    for rows in gather_by_slab(solution.runner.tiles, members, plan.window[pairs][0].tolist()):
+    for rows in gather_by_slab(split.scheduler.tiles, members, plan.window[pairs][0].tolist()):
         if not len(rows.group):
             continue
         pair = pairs.start + np.searchsorted(groups, rows.group)
-        label, index = plan.roles.label[pair, j], fitted_indices(run, solution, rows, pair)[j]
+        label, index = plan.roles.label[pair, j], fitted_indices(solution, split, rows, pair)[j]
         odds = np.exp(np.minimum(index, 300.0))
         propensity = odds / (1 + odds)
         kept = ~label & (propensity <= (trim or 1.0))
@@ -52,10 +55,10 @@ def overlap(run: Run, cell: int, j: int) -> Overlap:
         position = np.minimum(propensity * BINS, BINS - 1).astype(int)
         histogram += [np.bincount(position, weight, BINS) for weight in weights[:2]]
         extremes = np.maximum(extremes, [-propensity.min(), propensity.max(), weights[2].max()])
-    first, second, histogram, squares, trimmed = run.team.sum(
+    first, second, histogram, squares, trimmed = solution.team.sum(
         (first, second, histogram, squares, trimmed)
     )
-    lowest, highest, largest = np.max(run.team.gather(extremes), axis=0)
+    lowest, highest, largest = np.max(solution.team.gather(extremes), axis=0)
 
     total = first[:, :1]
     mean = first[:, 1:] / total
@@ -73,37 +76,3 @@ def overlap(run: Run, cell: int, j: int) -> Overlap:
         after,
         histogram / total[:2],
     )
-
-
-class UnitPaths(NamedTuple):
-    """Some units of one group, over all periods. In cross-sections, rows over their one period."""
-
-    group: int
-    cluster: Int[np.ndarray, " n"]
-    weight: Float[np.ndarray, "n periods"]
-    seen: Bool[np.ndarray, "n periods"]
-    values: Float[np.ndarray, "variables n periods"]  # the outcome, and any treatment
-
-
-def unit_paths(run: Run, by: int) -> Iterator[UnitPaths]:
-    tiles, variables = run.study.splits[0], 1 + (run.options.treatment is not None)
-    for tile in np.flatnonzero(tiles.groups.by[tiles.group] == by):
-        at, size = tiles.position[tile], tiles.size[tile]
-        slab, members = tiles.slabs[tiles.slab[tile]], tiles.members[tiles.slab[tile]]
-        values = slab.values[at, :variables, :, :size].swapaxes(1, 2)
-        seen = np.ones(values.shape[1:], bool) if slab.seen is None else slab.seen[at, :, :size].T
-        weight = np.broadcast_to(slab.weight[at, :, :size].T, seen.shape)
-        yield UnitPaths(tiles.group[tile], members.cluster[at, :size], weight, seen, values)
-
-
-def cohort_means(run: Run, by: int) -> Float[np.ndarray, "variables cohorts periods"]:
-    design, groups = run.study.design, run.study.splits[0].groups
-    sums = np.zeros(
-        (2 + (run.options.treatment is not None), len(design.cohorts), len(design.periods))
-    )
-    for paths in unit_paths(run, by):
-        weight, first = paths.weight * paths.seen, groups.period[paths.group]
-        own = sums[:, groups.cohort[paths.group], first : first + weight.shape[1]]
-        own += np.vstack([weight.sum(0), (weight * paths.values).sum(1)])
-    sums = run.team.sum(sums)
-    return sums[1:] / np.where(sums[0] > 0, sums[0], np.nan)

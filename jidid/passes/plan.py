@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jidid.design.design import Design
 from jidid.errors import InputError, listing, show
-from jidid.estimands.cell import Nuisance
 from jidid.estimands.groups import CONTROL, EXPOSED, Group
+from jidid.estimands.nuisances import Nuisance
 from jidid.estimands.program import Program
 from jidid.nuisance.learners import Model
-from jidid.passes.lane import Roles
 from jidid.tiles.tiles import Tiles
+
+
+class Roles(NamedTuple):
+    """What a tile's group is to a cell."""
+
+    among: Bool[Any, "*lanes terms"]  # counted in each term
+    in_fit: Bool[Any, "*lanes nuisances"]  # in each nuisance's sample
+    label: Bool[Any, "*lanes nuisances"]  # in a propensity's `of` group
 
 
 class Sample(NamedTuple):
@@ -102,8 +109,12 @@ class _Planner:
         self.cross_fitted = bool(self.groups.folds.any())
         self._members: dict[Group, np.ndarray] = {}
 
-        slots = np.array([[slot[name] for name in program.variables] for slot in design.slots])
-        window = np.column_stack([cells.time * panel, cells.base * panel, slots[cells.component]])
+        positions = np.array(
+            [[own[name] for name in program.variables] for own in design.positions]
+        )
+        window = np.column_stack(
+            [cells.time * panel, cells.base * panel, positions[cells.component]]
+        )
         label = self._columns([n.of for n in program.nuisances])
         in_fit = label | self._columns([n.among for n in program.nuisances])
         roles = Roles(self._columns(list(program.groups)), in_fit, label)

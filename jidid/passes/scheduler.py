@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float, Int
 
 from jidid.influence.precision import float64
 from jidid.passes.loop import Kernel, Tasks, run_tasks
+from jidid.runtime.arrays import ranks_within
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.team import Team
 from jidid.runtime.threads import cores, in_threads
-from jidid.tiles.tiles import Slab, Tiles, ranks_within
+from jidid.tiles.tiles import Slab, Tiles
 
 Result = TypeVar("Result")
 Positions = Int[np.ndarray, " n"]
@@ -58,7 +59,7 @@ class _Schedule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Runner:
+class Scheduler:
     tiles: Tiles
     hardware: Hardware
     team: Team
@@ -67,14 +68,16 @@ class Runner:
     draws: int = 1
 
     @classmethod
-    def start(cls, tiles: Tiles, hardware: Hardware, team: Team, *, resident: bool) -> Runner:
+    def start(cls, tiles: Tiles, hardware: Hardware, team: Team, *, resident: bool) -> Scheduler:
         threads = max(cores(), len(hardware.devices))
-        runner = cls(tiles, hardware, team, tiles.slabs, threads)
+        scheduler = cls(tiles, hardware, team, tiles.slabs, threads)
         if not resident:
-            return runner
-        return replace(runner, slabs=[runner._on_device(at) for at in range(len(tiles.slabs))])
+            return scheduler
+        return replace(
+            scheduler, slabs=[scheduler._on_device(at) for at in range(len(tiles.slabs))]
+        )
 
-    def reweighted(self, multipliers: list[np.ndarray], draws: int) -> Runner:
+    def reweighted(self, multipliers: list[np.ndarray], draws: int) -> Scheduler:
         """The same tiles, under a bootstrap's weights."""
         slabs = [s._replace(multiplier=m) for s, m in zip(self.slabs, multipliers, strict=True)]
         return replace(self, slabs=slabs, draws=draws)

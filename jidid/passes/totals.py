@@ -1,169 +1,148 @@
-"""From tiles to every cell's value: census, nuisances, totals, and the formula's blocks."""
+"""The totals pass. For each term of a formula, over its group, it adds up
+
+    T = sum_i w_i term(v_i, x_i'b)   and   dT / db.
+
+The formula's blocks turn the totals into a cell's values, and their loadings on terms and scores.
+"""
 
 from __future__ import annotations
 
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float
 
 from jidid.design.design import Design
+from jidid.design.estimator import Estimator
+from jidid.estimands.cell import PerRow
+from jidid.estimands.groups import Group
 from jidid.estimands.program import Program
 from jidid.influence.block import Block
 from jidid.influence.fitted import through_fit
 from jidid.influence.precision import float64
-from jidid.nuisance.families import Family
-from jidid.options import Options
-from jidid.passes.lane import Influence, Roles, Totals
-from jidid.passes.learners import Predictions, train_learners
-from jidid.passes.moments import Moments, take_census, unidentified
-from jidid.passes.newton import Fitted, fit_glms
-from jidid.passes.plan import Plan, make_plan
-from jidid.passes.scheduler import Lanes, Runner
+from jidid.nuisance.families import Logit, odds
+from jidid.passes.lane import Shapes, lane_indices, row_sums, weighted
+from jidid.passes.loop import Rows
+from jidid.passes.newton import Fitted
+from jidid.passes.nuisances import Nuisances
+from jidid.passes.plan import Plan
+from jidid.passes.scheduler import Lanes
 
-# Only spares a warm fit the rehearsal. A kernel that this mistakes for compiled compiles in turn.
-_COMPILED: set[tuple] = set()
+EXTREME_PROPENSITY = 0.99
 
 
 @dataclass(frozen=True)
-class Solution:
+class Totals:
+    """Each term's weighted total, and its derivatives in the coefficients.
+
+    For each propensity it adds up the odds, their squares, and the rows above `trim` or else above
+    the extreme. The sums over one group of the formula are a branch, which other tiles skip.
+    """
+
+    program: Program
+    derivatives: bool
+
+    @property
+    def groups(self) -> list[Group]:
+        """Whom each sum is over, in the order of `unpack`."""
+        program = self.program
+        overlap = [program.nuisances[j].among for j in program.propensities for _ in range(3)]
+        derivatives = [program.groups[term] for term, _ in program.depends] * self.derivatives
+        return [*program.groups, *overlap, *derivatives]
+
+    @property
+    def branches(self) -> dict[Group, list[int]]:
+        groups = self.groups
+        return {group: [at for at, own in enumerate(groups) if own == group] for group in groups}
+
+    def shapes(self, k: int, rows: int) -> Shapes:
+        return tuple((len(sums), k) for sums in self.branches.values())
+
+    def __call__(self, rows: Rows, flags: None, coefficients: Array, /) -> tuple[Array, ...]:
+        summands = jax.jit(self._summands)  # traced once; each branch keeps what it uses
+        linear = coefficients @ rows.design
+
+        def branch(need: Array, sums: list[int]) -> Array:
+            def add_up() -> Array:
+                every = summands(rows, linear)
+                return row_sums(rows.design, *(every[at] for at in sums))
+
+            return lax.cond(need, add_up, lambda: jnp.zeros((len(sums), len(rows.design))))
+
+        assert rows.needs is not None
+        return tuple(map(branch, rows.needs, self.branches.values()))
+
+    def _summands(self, rows: Rows, linear: Array) -> list[PerRow]:
+        program, trim = self.program, self.program.setting.trim
+        indices = lane_indices(program, rows, linear)
+
+        def slopes(j: int) -> list[PerRow]:
+            def terms_at(index: PerRow) -> list[Any]:
+                return program.terms(rows.now, rows.base, [*indices[:j], index, *indices[j + 1 :]])
+
+            return jax.jvp(terms_at, (indices[j],), (jnp.ones_like(indices[j]),))[1]
+
+        summands = [weighted(rows, term) for term in program.terms(rows.now, rows.base, indices)]
+        for j in program.propensities:
+            ratio = weighted(rows, odds(indices[j], trim))
+            high = indices[j] > Logit().link(trim or EXTREME_PROPENSITY)
+            summands += [ratio, ratio**2, jnp.where(high, jnp.sign(rows.weight), 0.0)]
+        if self.derivatives:
+            slope = [slopes(j) for j in range(len(indices))]
+            summands += [weighted(rows, slope[j][term]) for term, j in program.depends]
+        return summands
+
+    def branched(self, lanes: Lanes) -> Lanes:
+        roles = lanes.flags
+        member = dict(zip(self.program.groups, roles.among.T, strict=True))
+        for j in self.program.propensities:
+            member[self.program.nuisances[j].among] = roles.in_fit[:, j] & ~roles.label[:, j]
+        needs = np.column_stack([member[group] for group in self.branches])
+        return lanes._replace(flags=None, needs=needs)
+
+    def unpack(self, results: list[Float[np.ndarray, "cells draws sums k"]]) -> list[np.ndarray]:
+        """Totals, overlap and derivatives. A total is the sum against the design's intercept."""
+        order = np.argsort(np.concatenate(list(self.branches.values())))
+        sums, terms = np.concatenate(results, axis=2)[:, :, order], len(self.program.groups)
+        overlap_shape = (len(self.program.propensities), 3)
+        totals, overlap, slopes = np.split(sums, [terms, terms + np.prod(overlap_shape)], axis=2)
+        return [totals[..., 0], overlap[..., 0].reshape(*sums.shape[:2], *overlap_shape), slopes]
+
+
+@dataclass(frozen=True)
+class Split(Nuisances):
     """The cells of one split into folds."""
 
-    runner: Runner
-    plan: Plan
-    moments: Moments
-    fitted: Fitted
-    predictions: Predictions | None
-    failures: dict[int, str]
     values: Float[np.ndarray, "cells outputs"]
     on_totals: Float[np.ndarray, "cells outputs terms"]
     on_scores: Float[np.ndarray, "cells outputs nuisances k"]
     overlap: Float[np.ndarray, "cells propensities 3"]
-    ends: Float[np.ndarray, "cells 2 variables"]  # a low and a high value of each
-
-    def influence_lanes(self, kernel: Influence, skipped: dict[int, str]) -> Lanes:
-        lanes = _cell_lanes(self.plan, self.fitted.coefficients, self.predictions, skipped)
-        return _with_loadings(lanes, kernel, self.on_totals, self.on_scores, self.ends)
 
 
-def solve(
-    runner: Runner, program: Program, design: Design, options: Options, *, small: bool
-) -> Solution:
-    cells, k = len(design.cells), 1 + len(design.columns)
-    plan = make_plan(design, runner.tiles, program)
-    kernel = Totals(program, options.fits_count)
-    ends = _ends(design, program)
-    compiling = _compile_ahead(runner, plan, kernel, ends, k, small)
-    moments = take_census(runner, plan, k)
-    failures = unidentified(moments, plan, program, design)
-
-    needed = _needed_fits(plan, failures)
-    fitted = fit_glms(runner, plan, moments, needed, options.trim)
-    predictions = train_learners(runner.tiles, plan, program, design, options, needed)
-    fitted.converged[[] if predictions is None else predictions.untrained] = False
-    failures = _failed_fits(plan, program, fitted) | failures
-
-    for job in compiling:
-        job.result()
-    lanes = _totals_lanes(_cell_lanes(plan, fitted.coefficients, predictions, failures), kernel)
-    sums = kernel.unpack(runner.sums(kernel, lanes, cells, k))
+def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> Split:
+    program, failures = estimator.program, dict(nuisances.failures)
+    kernel = Totals(program, estimator.method.fits_count)
+    lanes, k = kernel.branched(nuisances.lanes(failures)), 1 + len(design.columns)
+    sums = kernel.unpack(nuisances.scheduler.sums(kernel, lanes, len(design.cells), k))
     totals, overlap, derivatives = (each[:, 0] for each in sums)
-    outputs = _combine(program, totals)
+    outputs = combine(program, totals)
     finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
     for cell in np.flatnonzero(~finite).tolist():
         failures.setdefault(cell, _why_not_finite(overlap[cell]))
-    values = np.where(finite[:, None], outputs.value, 0.0)
     on_totals = np.where(finite[:, None, None], outputs.influence, 0.0)
-    on_scores = _on_scores(program, plan, fitted, on_totals, np.nan_to_num(derivatives))
-    solved = failures, values, on_totals, on_scores, overlap, ends
-    return Solution(runner, plan, moments, fitted, predictions, *solved)
-
-
-def _ends(design: Design, program: Program) -> Float[np.ndarray, "cells 2 variables"]:
-    """Each variable's range. Beside regressions, one that has none stays at its far end."""
-    extents = [[design.extents[slot[v]][:2] for v in program.variables] for slot in design.slots]
-    low, high = np.moveaxis(np.array(extents, float), -1, 0)
-    modelled = {nuisance.variable for nuisance in program.nuisances} - {None}
-    still = np.array([bool(modelled) and name not in modelled for name in program.variables])
-    far = np.where(np.abs(low) > np.abs(high), low, high)
-    return np.where(still, far, [low, high]).swapaxes(0, 1)[design.cells.component]
-
-
-def refit(
-    solution: Solution, runner: Runner, program: Program, design: Design, skipped: dict[int, str]
-) -> Float[np.ndarray, "cells draws outputs"]:
-    """The cells' values under a runner's weights; NaN where a cell fails."""
-    plan, cells, k = solution.plan, len(solution.values), solution.moments.gram.shape[-1]
-    moments, kernel = take_census(runner, plan, k), Totals(program, derivatives=False)
-    needed, trim = _needed_fits(plan, skipped), program.setting.trim
-    fitted = fit_glms(runner, plan, moments, needed, trim, warm=solution.fitted)
-    lanes = _totals_lanes(_cell_lanes(plan, fitted.coefficients, None, skipped), kernel)
-    totals = kernel.unpack(runner.sums(kernel, lanes, cells, k))[0]
-    values = _combine(program, totals.reshape(-1, totals.shape[-1])).value
-    failed = np.zeros((cells, runner.draws), bool)
-    np.logical_or.at(failed, plan.cell, (~fitted.converged | fitted.separated)[plan.fit].any(1))
-    # Only a draw that leaves rows out can lose a group or a covariate's variation.
-    retried = bool(solution.failures.keys() - skipped.keys())
-    for draw in np.flatnonzero((moments.count < solution.moments.count).any(0) | retried).tolist():
-        failed[list(unidentified(moments.of_draw(draw), plan, program, design)), draw] = True
-    return np.where(failed[..., None], np.nan, values.reshape(cells, runner.draws, -1))
-
-
-def _compile_ahead(
-    runner: Runner, plan: Plan, totals: Totals, ends: np.ndarray, k: int, small: bool
-) -> list[Future]:
-    """Compile the later passes while the GLMs are fitted: a small study waits for little else."""
-    program, shapes = totals.program, [slab.design.shape for slab in runner.slabs[:1]]
-    key, cells = (totals, small, runner.hardware, *shapes), len(ends)
-    if key in _COMPILED or not all(isinstance(n.model, Family) for n in program.nuisances):
-        return []
-    _COMPILED.add(key)
-    influence = Influence(program, totals.derivatives, small)
-    lanes = _cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
-    on_totals = np.zeros((cells, program.outputs, len(program.groups)))
-    on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))
-    pool = ThreadPoolExecutor(2)
-    jobs: list[Future] = [
-        pool.submit(runner.compile, totals, _totals_lanes(lanes, totals)),
-        pool.submit(
-            runner.compile, influence, _with_loadings(lanes, influence, on_totals, on_scores, ends)
-        ),
-        pool.submit(_combine, program, on_totals[:1, 0]),
-    ]
-    pool.shutdown(wait=False)
-    return jobs
-
-
-def _totals_lanes(lanes: Lanes, kernel: Totals) -> Lanes:
-    return lanes._replace(flags=None, needs=kernel.needs(lanes.flags))
-
-
-def _with_loadings(
-    lanes: Lanes, kernel: Influence, on_totals: np.ndarray, on_scores: np.ndarray, ends: np.ndarray
-) -> Lanes:
-    output, j = np.array(kernel.scored, int).reshape(-1, 2).T
-    coefficients = np.concatenate([lanes.params, on_scores[:, output, j][lanes.item, None]], axis=2)
-    return lanes._replace(
-        params=(on_totals[lanes.item, None], coefficients, ends[lanes.item, None])
+    slopes = np.nan_to_num(derivatives)
+    return Split(
+        **vars(replace(nuisances, failures=failures)),
+        values=np.where(finite[:, None], outputs.value, 0.0),
+        on_totals=on_totals,
+        on_scores=_on_scores(program, nuisances.plan, nuisances.fitted, on_totals, slopes),
+        overlap=overlap,
     )
-
-
-def _needed_fits(plan: Plan, failures: dict[int, str]) -> Bool[np.ndarray, " fits"]:
-    return np.isin(np.arange(len(plan.fits)), plan.fit[~np.isin(plan.cell, list(failures))])
-
-
-def _failed_fits(plan: Plan, program: Program, fitted: Fitted) -> dict[int, str]:
-    failures: dict[int, str] = {}
-    for pair, j in np.argwhere(fitted.separated[plan.fit, 0]).tolist():
-        nuisance = program.nuisances[j]
-        reason = f"no overlap: the covariates separate {nuisance.of} from {nuisance.among}"
-        failures.setdefault(int(plan.cell[pair]), reason)
-    for pair, j in np.argwhere(~fitted.converged[plan.fit, 0]).tolist():
-        failures.setdefault(int(plan.cell[pair]), f"no fit for the model of {program.nuisances[j]}")
-    return failures
 
 
 def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
@@ -174,26 +153,12 @@ def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
     return "the formula is not finite"
 
 
-def _cell_lanes(
-    plan: Plan, coefficients: np.ndarray, predictions: Predictions | None, skipped: dict[int, str]
-) -> Lanes:
-    pairs = np.flatnonzero(~np.isin(plan.cell, list(skipped)))
-    return Lanes(
-        plan.cell[pairs],
-        plan.group[pairs],
-        plan.window[pairs],
-        Roles(*(flags[pairs] for flags in plan.roles)),
-        coefficients[plan.fit[pairs]].swapaxes(1, 2),
-        None if predictions is None else lambda tile, lanes: predictions.lookup(tile, pairs[lanes]),
-    )
-
-
 @partial(jax.jit, static_argnums=0)
 def combine_cells(program: Program, totals: Float[Array, "cells terms"]) -> Block:
     return jax.vmap(program.combine)(totals)
 
 
-def _combine(program: Program, totals: Float[np.ndarray, "cells terms"]) -> Block:
+def combine(program: Program, totals: Float[np.ndarray, "cells terms"]) -> Block:
     """In batches of one size, so that one compiled function serves every study."""
     size = 256
     padded = np.ones((-(-len(totals) // size), size, totals.shape[1]))

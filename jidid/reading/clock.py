@@ -1,4 +1,4 @@
-"""Time in any spelling, as numbers ("ticks") that sort and compare. Never exposed is infinity."""
+"""Time in any spelling, as numbers ("ticks") that sort and compare."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ Ticks = Float[np.ndarray, " n"]
 
 _ISO_DATE = re.compile(r"\s*\d{4}-\d{2}(-\d{2})?([ T].*)?")
 _NEVER_AS_TEXT = ("0", "0.0", "inf", "Inf", "")
-_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -105,32 +104,6 @@ class Clock:
 
     def name(self, tick: float) -> str:
         return show(self.labels(np.array([tick], float))[0]) if np.isfinite(tick) else "never"
-
-    def event_times(self, time: Ticks, cohort: Ticks, periods: Ticks) -> Ticks:
-        """time - cohort, in the column's units; for dates, in whole steps of the calendar."""
-        if self.kind != "date":
-            return np.round(time - cohort, 9)
-        dates = self.labels(periods).tz_localize(None)
-        months = np.diff(dates.year * 12 + dates.month)
-        if months.min() < 1 or np.diff(periods).min() < 28 * _DAY or _weekly(periods):
-            step = np.gcd.reduce(np.round(np.diff(periods) * 1000).astype(np.int64)) / 1000
-            return np.floor((time - cohort) / step)
-        # Count from the first exposed wave: the cohort's own date may fall on any day.
-        first = periods[np.searchsorted(periods, cohort)]
-        (now, _), (wave, wave_day), (start, start_day) = map(self._month, (time, first, cohort))
-        step = np.gcd.reduce(months)
-        return (now - wave) // step + (wave - start - (start_day > wave_day)) // step
-
-    def _month(self, ticks: Ticks) -> tuple[np.ndarray, np.ndarray]:
-        dates = self.labels(ticks)
-        day = np.where(dates.is_month_end, 31, dates.day)
-        return np.asarray(dates.year * 12 + dates.month, float), day
-
-
-def _weekly(periods: Ticks) -> bool:
-    """Evenly spaced whole weeks, which drift through the months."""
-    gaps = np.diff(periods)
-    return len(gaps) > 1 and bool((gaps == gaps[0]).all()) and gaps[0] % (7 * _DAY) == 0
 
 
 def _is_text(values: pd.Series) -> bool:

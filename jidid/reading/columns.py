@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,8 @@ import pandas as pd
 from jaxtyping import Bool, Int, Real, UInt64
 
 from jidid.errors import InputError, show
+
+Table = Mapping[Any, pd.Series]
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -130,3 +132,17 @@ def union(indexes: Iterable[pd.Index]) -> pd.Index:
     if all(part.equals(parts[0]) for part in parts[1:]):
         return parts[0]
     return Labels.of(parts[0].append(parts[1:])).levels
+
+
+def from_arrow(column: Any, name: Any) -> pd.Series:
+    import pyarrow as pa
+
+    if column.type == pa.float16():
+        column = column.cast(pa.float32())
+    # As floats, large ids would run together.
+    exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    series = column.to_pandas(
+        types_mapper=exact.get if column.null_count else None, date_as_object=False
+    )
+    series.name = name
+    return series

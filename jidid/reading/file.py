@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jidid.errors import InputError, check_choice, check_column, listing, show, suggestion, warn
+from jidid.reading.source import Source
 from jidid.reading import delimited
+from jidid.reading.frame import Frame
 from jidid.reading.spelling import Spelling
 
 _STATISTICAL = {
@@ -66,6 +69,9 @@ class File:
         frame = pd.DataFrame(columns, copy=False)
         frame.attrs["value_labels"] = {n: v for n, v in self.value_labels.items() if n in columns}
         return frame
+
+    def read(self, names: list[Any], together: Any) -> AbstractContextManager[Source]:
+        return Frame(self.frame(names), tuple(self.notes)).read(names, together)
 
     def _load(self, suffix: str) -> tuple[Sequence[Any], list[pd.Series]]:
         self.path.stat()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,9 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from jidid.design.cleaning import Table
 from jidid.errors import InputError, show
-from jidid.reading.columns import hashes
-from jidid.reading.source import Source, from_arrow
+from jidid.reading.columns import Table, from_arrow, hashes
+from jidid.reading.source import Source
 from jidid.runtime.progress import progress
 
 BATCH_ROWS = 1_000_000
@@ -26,18 +27,20 @@ BATCH_ROWS = 1_000_000
 
 @dataclass(frozen=True)
 class Parquet:
+    path: Path
     dataset: Any
     rows: int
-    folder: Path  # for a sorted copy, if one is needed
+    signature: list[tuple[str, int, int]]
     names: tuple[str, ...] = ()
     unit: str | None = None
-    notes = ()
 
     @classmethod
-    def open(cls, path: Path, folder: Path) -> Parquet:
+    def open(cls, path: Path) -> Parquet:
         try:
             dataset = ds.dataset(path, format="parquet", partitioning="hive")
-            return cls(dataset, dataset.count_rows(), folder)
+            found = [(name, os.stat(name)) for name in dataset.files]
+            signature = [(name, status.st_size, status.st_mtime_ns) for name, status in found]
+            return cls(path, dataset, dataset.count_rows(), signature)
         except (pa.ArrowException, OSError) as error:
             raise InputError(
                 f"{path} cannot be read as Parquet: {error} A folder must hold Parquet files alone."
@@ -51,21 +54,23 @@ class Parquet:
     def streamed(self) -> bool:
         return self.rows > BATCH_ROWS
 
-    def signature(self) -> list[tuple[str, int, int]]:
-        """Changes if any of the files does."""
-        found = [(name, os.stat(name)) for name in self.dataset.files]
-        return [(name, status.st_size, status.st_mtime_ns) for name, status in found]
+    @contextmanager
+    def read(self, names: list[Any], together: Any) -> Iterator[Source]:
+        if Parquet.open(self.path).signature != self.signature:
+            raise InputError(f"{self.path} has changed since this fit was made. Estimate again.")
+        chosen = replace(self, names=tuple(names), unit=together)
+        if not self.streamed:
+            yield Source(chosen._typed)
+            return
+        with tempfile.TemporaryDirectory(prefix="jidid-", ignore_cleanup_errors=True) as folder:
+            if together is not None and not chosen._units_are_together():
+                chosen = replace(chosen, dataset=ds.dataset(chosen._sorted_copy(Path(folder))))
+            yield Source(chosen._typed, scratch=Path(folder))
 
-    def select(self, names: list[Any], unit: Any) -> Source:
-        chosen = replace(self, names=tuple(names), unit=unit)
-        if unit is None or not self.streamed or chosen._units_are_together():
-            return chosen
-        return replace(chosen, dataset=ds.dataset(chosen._sorted_copy()))
-
-    def parts(self, task: str | None) -> Iterable[Table]:
+    def _typed(self, task: str | None) -> Iterable[Table]:
         tables = self._tables(self.names)
-        parts = ({name: self._series(table, name) for name in self.names} for table in tables)
-        return parts if task is None else progress(parts, task, -(-self.rows // BATCH_ROWS))
+        typed = ({name: self._series(table, name) for name in self.names} for table in tables)
+        return typed if task is None else progress(typed, task, -(-self.rows // BATCH_ROWS))
 
     def _series(self, table: Any, name: str) -> pd.Series:
         if isinstance(table[name].type, pa.BaseExtensionType):  # such as pandas' periods
@@ -124,7 +129,7 @@ class Parquet:
                 return False
         return not _repeats(seen)
 
-    def _sorted_copy(self) -> Path:
+    def _sorted_copy(self, folder: Path) -> Path:
         try:
             import duckdb
         except ImportError as error:
@@ -132,7 +137,7 @@ class Parquet:
                 f"The rows of a unit in column {show(self.unit)} are scattered through the data. "
                 'Sort it by that column, or pip install "jidid[large]" to have it sorted for you.'
             ) from error
-        target = self.folder / "sorted.parquet"
+        target = folder / "sorted.parquet"
         schema = pa.schema([self.dataset.schema.field(name) for name in self.names])
         # Plain column names and types for the trip, since SQL folds case and drops categories.
         plain = pa.schema([(f"c{at}", _storage(field.type)) for at, field in enumerate(schema)])
@@ -140,7 +145,7 @@ class Parquet:
             piece.rename_columns(plain.names).cast(plain) for piece in self._pieces(self.names)
         )
         rows = pa.RecordBatchReader.from_batches(plain, (b for t in pieces for b in t.to_batches()))
-        settings = {"memory_limit": "700MB", "threads": "2", "temp_directory": str(self.folder)}
+        settings = {"memory_limit": "700MB", "threads": "2", "temp_directory": str(folder)}
         with duckdb.connect(config={**settings}) as engine:
             key = f"c{self.names.index(str(self.unit))}"
             ordered = engine.from_arrow(rows).order(key).to_arrow_reader(BATCH_ROWS // 4 or 1)

@@ -12,10 +12,9 @@ from jaxtyping import Float
 
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import Aggregation
-from jidid.inference.hypotheses import anderson_rubin
+from jidid.inference.anderson_rubin import anderson_rubin
 from jidid.inference.state import Estimates
-from jidid.report import plots, tables
-from jidid.report import wording as describe
+from jidid.report import plots, tables, wording
 from jidid.results.result import Result
 
 if TYPE_CHECKING:
@@ -133,14 +132,14 @@ class Aggregate(Result):
         return self._rows
 
     def _quantity(self) -> str:
-        return describe.quantity(self._record.options, self._record.form, self.of)
+        return wording.quantity(self._record.options, self._record.form, self.of)
 
     def _title(self) -> str:
         request = self._aggregation.request
         weighted = ", complier-weighted" if request.pools and self._record.form != "level" else ""
         balanced = "" if request.balance is None else f", cohorts balanced to {request.balance}"
         part = f" ({self._record.parts[0]})" if self._record.parts[0].key else ""
-        return f"{self._quantity()} {describe.AGGREGATES[self.kind]}{weighted}{balanced}{part}"
+        return f"{self._quantity()} {wording.AGGREGATES[self.kind]}{weighted}{balanced}{part}"
 
     def _footer(self) -> list[str]:
         absent = np.isnan(self.overall.estimate)

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from jidid.errors import InputError, warn
 from jidid.inference.state import State
-from jidid.passes.overlap import unit_paths
-from jidid.passes.solution import Run
+from jidid.passes.solution import Solution
+from jidid.tiles.paths import unit_paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +39,16 @@ class Bloom:
         return f"The Bloom conditions {verdict}\n\n{self.weights.to_string(index=False)}"
 
 
-def bloom(run: Run, cells: Int[np.ndarray, " cells"]) -> Bloom:
-    options, design = run.options, run.study.design
-    if not options.panel or options.treatment is None or design.extents[1].not_binary is not None:
+def bloom(solution: Solution, cells: Int[np.ndarray, " cells"]) -> Bloom:
+    design, names = solution.design, solution.design.names
+    if not names.panel or names.treatment is None or design.extents[1].not_binary is not None:
         raise InputError("The Bloom result needs a panel (unit=) and a 0/1 treatment.")
     table, periods = design.cells, len(design.periods)
     cells = cells[table.post[cells]]
     violations = np.zeros(3, int)
     takers: dict[int, list[tuple[np.ndarray, ...]]] = {}
-    for paths in unit_paths(run, table.by[cells[0]] if len(cells) else -1):
-        cohort = run.study.splits[0].groups.cohort[paths.group]
+    for paths in unit_paths(solution.tiling, table.by[cells[0]] if len(cells) else -1):
+        cohort = solution.tiling.splits[0].groups.cohort[paths.group]
         treated = (paths.values[1] == 1) & paths.seen
         stopped = np.maximum.accumulate(treated, axis=1) & paths.seen & ~treated
         unexposed = design.periods < design.cohorts[cohort]
@@ -69,7 +69,7 @@ def bloom(run: Run, cells: Int[np.ndarray, " cells"]) -> Bloom:
                 np.concatenate, zip(*takers[table.cohort[cell]], strict=True)
             )
             sums = _by_cluster(cluster, first, weight[:, base] * treated[:, time], periods)
-        state = State(*run.team.sum((sums.sum(0), sums.T @ sums)))
+        state = State(*solution.team.sum((sums.sum(0), sums.T @ sums)))
         taken = np.flatnonzero(state.value)
         shares = state.infer(lambda x: x / x.sum())[taken]
         lines += [
@@ -89,7 +89,7 @@ def bloom(run: Run, cells: Int[np.ndarray, " cells"]) -> Bloom:
         "treatment switches off",
         "treated while unexposed",
     ]
-    found = Bloom(pd.Series(run.team.sum(violations), conditions, name="units"), weights)
+    found = Bloom(pd.Series(solution.team.sum(violations), conditions, name="units"), weights)
     if not found.holds:
         counts = ", ".join(f"{n:,} ({name})" for name, n in found.violations.items() if n)
         warn([f"The Bloom result does not apply. Units that break its conditions: {counts}."])

@@ -9,9 +9,9 @@ from jidid.errors import counted, listing, show
 from jidid.inference.cells import OK, ZERO_FIRST_STAGE, CellTable
 from jidid.inference.state import FEW_CLUSTERS, State, critical_value, t_quantile
 from jidid.inference.working import WorkingModel
-from jidid.passes.lane import EXTREME_PROPENSITY
-from jidid.passes.moments import redundant_columns
-from jidid.passes.solution import Run
+from jidid.passes.rank import redundant_columns
+from jidid.passes.solution import Solution
+from jidid.passes.totals import EXTREME_PROPENSITY
 
 BORROWING = (
     "Those intervals borrow from the other clusters, and assume that these few are about as noisy "
@@ -23,10 +23,10 @@ _NOTABLE_BORROWING = 0.1
 
 
 class Cautions:
-    def __init__(self, run: Run, cells: CellTable, state: State) -> None:
-        self.run, self.cells, solution = run, cells, run.solutions[0]
-        self.working, self.first_stage = state.working, state.value[len(cells) : 2 * len(cells)]
-        variance = np.diag(state.covariance)[len(cells) : 2 * len(cells)]
+    def __init__(self, solution: Solution, cells: CellTable, state: State) -> None:
+        self.solution, self.cells, split = solution, cells, solution.splits[0]
+        self.working, self.first_stage = state.working, state.value[solution.entries.first_stage]
+        variance = np.diag(state.covariance)[solution.entries.first_stage]
         self.weak = self.first_stage**2 < WEAK_F * variance
         # With few df, a first stage can pass that bar and still not differ from zero.
         self.doubtful = ~self.weak & (cells.status == OK) & (self.first_stage**2 < 200 * variance)
@@ -38,20 +38,22 @@ class Cautions:
             margin = t_quantile(critical_value(0.95), found.df) * found.se
             self.doubtful[rows] = np.abs(found.value) < margin
         self.live = ~cells.failed
-        total, squares, self.high = np.moveaxis(solution.overlap, -1, 0)
-        reweighted = [run.program.nuisances[j].among for j in run.program.propensities]
-        counts = [solution.moments.count[solution.plan.sample_of[g], 0] for g in reweighted]
+        total, squares, self.high = np.moveaxis(split.overlap, -1, 0)
+        reweighted = [solution.program.nuisances[j].among for j in solution.program.propensities]
+        counts = [split.moments.count[split.plan.sample_of[g], 0] for g in reweighted]
         with np.errstate(all="ignore"):
             effective = total**2 / squares / np.reshape(counts, (-1, len(cells))).T
         self.concentrated = (effective < _LOW_EFFECTIVE_SHARE).any(1)
-        self.single = np.zeros((2, len(cells)), bool) if run.small else _single_cluster(run)
+        self.single = (
+            np.zeros((2, len(cells)), bool) if solution.tiling.small else _single_cluster(solution)
+        )
 
     def for_study(self) -> list[str]:
-        run, notes, column = self.run, [], self.run.options.cluster_column
-        solution = run.solutions[0]
-        if redundant := redundant_columns(solution.moments, solution.plan, run.study.design):
+        solution, notes, column = self.solution, [], self.solution.design.names.cluster
+        split = solution.splits[0]
+        if redundant := redundant_columns(split.moments, split.plan, solution.design):
             notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
-        clusters = run.study.sample["clusters"].iloc[0]
+        clusters = solution.tiling.sample["clusters"].iloc[0]
         if self.working is not None:
             notes += self._borrowing(self.working)
         elif clusters < FEW_CLUSTERS:
@@ -64,8 +66,10 @@ class Cautions:
         return notes
 
     def _borrowing(self, working: WorkingModel) -> list[str]:
-        rows = np.flatnonzero(self.live & ~working.blind[: len(self.cells)])
-        exposed, controls = working.borrowing(rows) > _NOTABLE_BORROWING
+        rows = np.flatnonzero(self.live & ~working.blind[self.solution.entries.reduced_form])
+        exposed, controls = (
+            working.borrowing(self.solution.entries.reduced_form[rows]) > _NOTABLE_BORROWING
+        )
         cohorts = self.cells.cohort[rows[exposed]].unique().sort_values()
         names = [f"cohort{'s' * (len(cohorts) > 1)} {listing(map(show, cohorts), 12)}"]
         names = names * bool(len(cohorts)) + ["the control group"] * bool(controls.any())
@@ -77,7 +81,7 @@ class Cautions:
         ]
 
     def for_cells(self, own: Bool[np.ndarray, " cells"]) -> tuple[str, ...]:
-        cells, live, trim = self.cells, own & self.live, self.run.options.trim
+        cells, live, trim = self.cells, own & self.live, self.solution.estimator.method.trim
         notes = [
             f"No estimate in {cells.names(own & (cells.status == reason))}: {reason}."
             for reason in dict.fromkeys(
@@ -91,7 +95,10 @@ class Cautions:
                     "errors leave that group's variation out, and are too small. Use "
                     "inference='small'."
                 )
-        if self.working is not None and (blind := live & self.working.blind[: len(cells)]).any():
+        if (
+            self.working is not None
+            and (blind := live & self.working.blind[self.solution.entries.reduced_form]).any()
+        ):
             notes.append(
                 f"No interval in {cells.names(blind)}, nor in their aggregates: with one cluster "
                 "to a group, and no others to borrow from, nothing shows how noisy a cluster is. "
@@ -127,14 +134,17 @@ class Cautions:
         return tuple(notes)
 
 
-def _single_cluster(run: Run) -> Bool[np.ndarray, "2 cells"]:
+def _single_cluster(solution: Solution) -> Bool[np.ndarray, "2 cells"]:
     """Whether each cell's exposed, and its controls, all lie in one cluster."""
-    tiles, plan = run.solutions[0].runner.tiles, run.solutions[0].plan
+    tiles, plan = solution.splits[0].scheduler.tiles, solution.splits[0].plan
     low, high = np.full(len(tiles.groups.by), np.inf), np.full(len(tiles.groups.by), -np.inf)
-    np.minimum.at(low, tiles.group, tiles.cluster_range[:, 0] + run.team.rank * 2.0**40)
-    np.maximum.at(high, tiles.group, tiles.cluster_range[:, 1] + run.team.rank * 2.0**40)
-    low, high = np.min(run.team.gather(low), 0), np.max(run.team.gather(high), 0)
-    first, last = np.full((2, run.cells), np.inf), np.full((2, run.cells), -np.inf)
+    np.minimum.at(low, tiles.group, tiles.cluster_range[:, 0] + solution.team.rank * 2.0**40)
+    np.maximum.at(high, tiles.group, tiles.cluster_range[:, 1] + solution.team.rank * 2.0**40)
+    low, high = np.min(solution.team.gather(low), 0), np.max(solution.team.gather(high), 0)
+    first, last = (
+        np.full((2, len(solution.design.cells)), np.inf),
+        np.full((2, len(solution.design.cells)), -np.inf),
+    )
     side = (~plan.exposed).astype(int), plan.cell
     np.minimum.at(first, side, low[plan.group])
     np.maximum.at(last, side, high[plan.group])

@@ -10,36 +10,39 @@ from jaxtyping import Float, Int
 
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable, matching_row
-from jidid.passes import overlap as describing
 from jidid.passes.influence import influence_sums
-from jidid.passes.solution import Run
+from jidid.passes.overlap import Overlap, overlap
+from jidid.passes.solution import Solution
+from jidid.tiles.paths import cohort_means
 
 Positions = Int[np.ndarray, " cells"]
 
 
 def unit_influence(
-    run: Run, gradient: Float[np.ndarray, "outputs state"]
+    solution: Solution, gradient: Float[np.ndarray, "outputs state"]
 ) -> tuple[Float[np.ndarray, "units outputs"], pd.Index]:
-    tiles = run.study.splits[0]
-    tiled = np.zeros(len(run.study.ids), bool)
+    tiles = solution.tiling.splits[0]
+    tiled = np.zeros(len(solution.tiling.ids), bool)
     for members, count in zip(tiles.members, np.bincount(tiles.slab), strict=True):
         tiled[members.unit[:count]] = True
-    n = run.team.sum(tiled.sum())
-    ranges = influence_sums(run, run.solutions, by_unit=True)
-    return np.vstack([sums.T @ (n * gradient.T) for _, sums in ranges])[tiled], run.study.ids[tiled]
+    n = solution.team.sum(tiled.sum())
+    ranges = influence_sums(solution, solution.splits, by_unit=True)
+    return np.vstack([sums.T @ (n * gradient.T) for _, sums in ranges])[tiled], solution.tiling.ids[
+        tiled
+    ]
 
 
-def _overlaps(run: Run, cell: int) -> list[describing.Overlap]:
-    propensities = [] if cell in run.failures else run.program.propensities
-    return [describing.overlap(run, cell, j) for j in propensities]
+def _overlaps(solution: Solution, cell: int) -> list[Overlap]:
+    propensities = [] if cell in solution.failures else solution.program.propensities
+    return [overlap(solution, cell, j) for j in propensities]
 
 
-def by_cell(run: Run, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
+def by_cell(solution: Solution, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
     """With several propensities, the worst of each figure; with several splits, the first."""
-    solution = run.solutions[0]
+    split = solution.splits[0]
 
     def line(cell: int) -> dict[str, Any]:
-        found, fits = _overlaps(run, cell), solution.plan.fit[solution.plan.pairs_of(cell)]
+        found, fits = _overlaps(solution, cell), split.plan.fit[split.plan.pairs_of(cell)]
 
         def worst(pick: Any, name: str) -> float:
             return pick((getattr(each, name) for each in found), default=np.nan)
@@ -57,35 +60,37 @@ def by_cell(run: Run, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
             "imbalance_before": imbalance("before"),
             "imbalance_after": imbalance("after"),
             "trimmed": sum(each.trimmed for each in found),
-            "converged": cell not in run.failures and bool(solution.fitted.converged[fits].all()),
-            "newton_steps": int(solution.fitted.steps[fits].max(initial=0)),
+            "converged": cell not in solution.failures and bool(split.fitted.converged[fits].all()),
+            "newton_steps": int(split.fitted.steps[fits].max(initial=0)),
         }
 
     return pd.concat([pd.DataFrame(keys), pd.DataFrame(map(line, cells.tolist()))], axis=1)
 
 
-def _require_propensity(run: Run) -> None:
-    if not run.program.propensities or not run.study.design.columns:
+def _require_propensity(solution: Solution) -> None:
+    if not solution.program.propensities or not solution.design.columns:
         raise InputError("This needs covariates, and a method with a propensity, such as 'dr'.")
 
 
-def by_covariate(run: Run, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
-    _require_propensity(run)
+def by_covariate(solution: Solution, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
+    _require_propensity(solution)
     lines = [
-        (row, str(run.program.nuisances[j].among), *each)
+        (row, str(solution.program.nuisances[j].among), *each)
         for row, cell in enumerate(cells.tolist())
-        for j, found in zip(run.program.propensities, _overlaps(run, cell), strict=False)
-        for each in zip(run.study.design.columns, found.before, found.after, strict=True)
+        for j, found in zip(solution.program.propensities, _overlaps(solution, cell), strict=False)
+        for each in zip(solution.design.columns, found.before, found.after, strict=True)
     ]
     table = pd.DataFrame(lines, columns=["row", "against", "covariate", "before", "after"])
     own = pd.DataFrame(keys).iloc[table.pop("row")].reset_index(drop=True)
     return pd.concat([own, table], axis=1)
 
 
-def histogram(run: Run, cells: Positions, table: CellTable, cell: Any) -> tuple[np.ndarray, str]:
+def histogram(
+    solution: Solution, cells: Positions, table: CellTable, cell: Any
+) -> tuple[np.ndarray, str]:
     """The propensity's histogram in the named cell, or in the one with the worst overlap."""
-    _require_propensity(run)
-    total, squares, _ = run.solutions[0].overlap[cells, 0].T
+    _require_propensity(solution)
+    total, squares, _ = solution.splits[0].overlap[cells, 0].T
     wanted = ~table.failed
     if cell is not None:
         wanted &= matching_row({"cohort": table.cohort, "time": table.time}, cell)
@@ -95,15 +100,15 @@ def histogram(run: Run, cells: Positions, table: CellTable, cell: Any) -> tuple[
         raise InputError("A failed cell has no propensities to show. See its status in to_frame().")
     rows = np.flatnonzero(wanted)
     row = rows[np.argmin(total[rows] ** 2 / squares[rows] / table.n_control[rows])]
-    return _overlaps(run, int(cells[row]))[0].histogram, table.names(np.array([row]))
+    return _overlaps(solution, int(cells[row]))[0].histogram, table.names(np.array([row]))
 
 
-def means(run: Run, cells: Positions) -> list[tuple[str, pd.DataFrame]]:
+def means(solution: Solution, cells: Positions) -> list[tuple[str, pd.DataFrame]]:
     """The treatment's and the outcome's names, each with its means: periods by cohorts."""
-    design = run.study.design
-    values = describing.cohort_means(run, design.cells.by[cells[0]])
-    index = design.clock.labels(design.periods).rename(run.options.time)
+    design = solution.design
+    values = cohort_means(solution.tiling, design.cells.by[cells[0]], solution.team)
+    index = design.clock.labels(design.periods).rename(solution.design.names.time)
     columns = [design.clock.name(cohort) for cohort in design.cohorts]
     frames = [pd.DataFrame(each.T, index, columns).dropna(axis=1, how="all") for each in values]
-    names = map(str, (run.options.outcome, run.options.treatment))
+    names = map(str, (solution.design.names.outcome, solution.design.names.treatment))
     return list(zip(names, frames, strict=False))[::-1]

@@ -12,13 +12,12 @@ import pandas as pd
 
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import plan_aggregation
-from jidid.inference.hypotheses import anderson_rubin
+from jidid.inference.anderson_rubin import anderson_rubin
 from jidid.inference.pretest import pretest
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
 from jidid.passes.gateaux import influence_gap
-from jidid.report import diagnostic_plots, plots
-from jidid.report import wording as describe
+from jidid.report import diagnostic_plots, plots, wording
 from jidid.report.page import page
 from jidid.results import diagnostics, saving
 from jidid.results.aggregate import Aggregate
@@ -66,8 +65,8 @@ class CellResult(Result):
         """
         gradient = self._estimates(of).gradient
         gradient = np.where(np.isnan(self._estimates(of).value)[:, None], np.nan, gradient)
-        with self._record.rows("influence()") as (run, link):
-            values, ids = diagnostics.unit_influence(run, gradient @ link.gradient())
+        with self._record.rows("influence()") as (solution, link):
+            values, ids = diagnostics.unit_influence(solution, gradient @ link.gradient())
         return pd.DataFrame(values, ids, self._index())
 
     def check_influence(self) -> float:
@@ -76,11 +75,11 @@ class CellResult(Result):
         It is relative to the largest influence in the cell, and near 1e-10 when all is well. With
         `variance="eif"` or cross-fitting, both routes hold the nuisances fixed.
         """
-        with self._record.rows("check_influence()", own_cells=True) as (run, link):
+        with self._record.rows("check_influence()", own_cells=True) as (solution, link):
             cells = np.asarray(link.cells)[~self._record.cells.failed]
             if not len(cells):
                 raise InputError("Every cell has failed, so there is no influence to check.")
-            return influence_gap(run, cells)
+            return influence_gap(solution, cells)
 
     def anderson_rubin(self, level: float | None = None) -> pd.DataFrame:
         """Confidence sets that stay valid under a weak first stage, for cells after exposure.
@@ -93,13 +92,13 @@ class CellResult(Result):
 
     def diagnostics(self) -> pd.DataFrame:
         """For each cell: overlap, the controls' weights, balance, trimming and convergence."""
-        with self._record.rows("diagnostics()", own_cells=True) as (run, link):
-            return diagnostics.by_cell(run, np.asarray(link.cells), self._keys())
+        with self._record.rows("diagnostics()", own_cells=True) as (solution, link):
+            return diagnostics.by_cell(solution, np.asarray(link.cells), self._keys())
 
     def balance(self) -> pd.DataFrame:
         """For each cell and covariate: the standardised difference, before and after weighting."""
-        with self._record.rows("balance()", own_cells=True) as (run, link):
-            return diagnostics.by_covariate(run, np.asarray(link.cells), self._keys())
+        with self._record.rows("balance()", own_cells=True) as (solution, link):
+            return diagnostics.by_covariate(solution, np.asarray(link.cells), self._keys())
 
     def bootstrap(self, draws: int = 999, seed: int = 0) -> Self:
         """This result, with inference from a weighted bootstrap that refits every GLM.
@@ -131,7 +130,7 @@ class CellResult(Result):
         return self._found[of]
 
     def _quantity(self) -> str:
-        return describe.quantity(self._record.options, self._record.form, "estimate")
+        return wording.quantity(self._record.options, self._record.form, "estimate")
 
     def _title(self) -> str:
         parts = self._record.parts
@@ -204,8 +203,8 @@ class Fit(CellResult):
 
     def bloom(self) -> Bloom:
         """Check the conditions of the Bloom result, and give P(G = g | D_t = 1, E = e)."""
-        with self._record.rows("bloom()", own_cells=True) as (run, link):
-            return bloom(run, np.asarray(link.cells))
+        with self._record.rows("bloom()", own_cells=True) as (solution, link):
+            return bloom(solution, np.asarray(link.cells))
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The cells, cohort by cohort, with pointwise intervals and simultaneous bands."""
@@ -222,14 +221,16 @@ class Fit(CellResult):
 
     def plot_means(self, axes: Sequence[Axes] | None = None) -> Any:
         """Each cohort's mean treatment and outcome over time, on one axes each."""
-        with self._record.rows("plot_means()", own_cells=True) as (run, link):
-            means = diagnostics.means(run, np.asarray(link.cells))
+        with self._record.rows("plot_means()", own_cells=True) as (solution, link):
+            means = diagnostics.means(solution, np.asarray(link.cells))
         return diagnostic_plots.cohort_means(means, axes)
 
     def plot_overlap(self, ax: Axes | None = None, *, cell: tuple[Any, Any] | None = None) -> Axes:
         """The propensities of the exposed and the controls, in one cell or in the worst."""
-        with self._record.rows("plot_overlap()", own_cells=True) as (run, link):
-            found = diagnostics.histogram(run, np.asarray(link.cells), self._record.cells, cell)
+        with self._record.rows("plot_overlap()", own_cells=True) as (solution, link):
+            found = diagnostics.histogram(
+                solution, np.asarray(link.cells), self._record.cells, cell
+            )
         return diagnostic_plots.overlap(*found, ax)
 
     def plot_balance(self, ax: Axes | None = None) -> Axes:

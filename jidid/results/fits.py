@@ -13,8 +13,7 @@ import pandas as pd
 from jidid.errors import InputError, listing, show, warn
 from jidid.inference.cells import OK
 from jidid.inference.hypotheses import Test, contrast_test
-from jidid.inference.state import Estimates, stacked
-from jidid.influence.block import join
+from jidid.inference.state import Estimates, StateParts, stacked
 from jidid.report import plots, style, tables
 from jidid.results.aggregate import Aggregate
 from jidid.results.fit import CellResult, Fit
@@ -106,7 +105,9 @@ class Fits(CellResult, _ByPart[Fit]):
             )
             pooled = (size[0] * stage[0] + size[1] * stage[1]) / (size[0] + size[1])
             sizes = cells.read(x, "share", left[first]) + cells.read(x, "share", right[first])
-            return join([place @ ((latt[0] - latt[1]) * pooled), place @ pooled, sizes])
+            return StateParts(
+                place @ ((latt[0] - latt[1]) * pooled), place @ pooled, sizes
+            ).joined()
 
         dropped = np.isin(cells.part, sides) & cells.post
         dropped[left] = dropped[right] = False

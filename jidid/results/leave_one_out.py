@@ -13,7 +13,7 @@ from jidid.errors import InputError, counted, listing, show, warn
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE
 from jidid.passes.refit import refitted_states
-from jidid.passes.solution import Run
+from jidid.passes.solution import Solution
 from jidid.report import diagnostic_plots, tables
 from jidid.results.aggregate import Aggregate
 from jidid.results.record import Link
@@ -73,23 +73,23 @@ def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
     record, plan = aggregate._record, aggregate._aggregation
     if np.isnan(aggregate.overall.estimate):
         raise InputError("This aggregate has no row after exposure. Widen its window.")
-    with record.rows("leave_one_out()") as (run, link):
-        if run.solutions[0].predictions is not None:
+    with record.rows("leave_one_out()") as (solution, link):
+        if solution.splits[0].predictions is not None:
             raise InputError(
                 "leave_one_out refits GLMs, and this fit has a learner. Use method='dr' for this "
                 "check, or estimate again without the clusters in doubt."
             )
-        clusters = _clusters(run, link)
+        clusters = _clusters(solution, link)
         process, position = clusters.pop("process").to_numpy(), clusters.pop("position").to_numpy()
 
         def weights(draw: int) -> np.ndarray:
-            kept = np.ones(len(run.study.clusters))
-            if draw < len(process) and process[draw] == run.team.rank:
+            kept = np.ones(len(solution.tiling.clusters))
+            if draw < len(process) and process[draw] == solution.team.rank:
                 kept[position[draw]] = 0.0
             return kept
 
-        states = refitted_states(run, weights, len(clusters), {}, "Leaving one out")
-        cross_fitted = run.options.fold_count > 1
+        states = refitted_states(solution, weights, len(clusters), {}, "Leaving one out")
+        cross_fitted = isinstance(folds := record.options["folds"], int) and folds > 1
 
     failed = (link.gradient() != 0) @ ~np.isfinite(states)
     # A failed cell is left out by its status, and must not spoil the sums that ignore it.
@@ -114,16 +114,16 @@ def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
     return LeaveOneOut(aggregate, tuple(notes), clusters, values)
 
 
-def _clusters(run: Run, link: Link) -> pd.DataFrame:
+def _clusters(solution: Solution, link: Link) -> pd.DataFrame:
     """Those with rows in the result's subgroups, in every process."""
-    tiles, design = run.study.splits[0], run.study.design
-    subgroups = design.cells.by[link.gradient()[:, : run.cells].any(0)]
-    member = np.zeros((len(design.cohorts), len(run.study.clusters)), bool)
+    tiles, design = solution.tiling.splits[0], solution.design
+    subgroups = design.cells.by[link.gradient()[:, solution.entries.reduced_form].any(0)]
+    member = np.zeros((len(design.cohorts), len(solution.tiling.clusters)), bool)
     for tile in np.flatnonzero(np.isin(tiles.groups.by[tiles.group], subgroups)):
         cluster = tiles.members[tiles.slab[tile]].cluster[tiles.position[tile]]
         member[tiles.groups.cohort[tiles.group[tile]], cluster] = True
     position: Int[np.ndarray, " clusters"] = np.flatnonzero(member.any(0))
-    if (count := sum(run.team.gather(len(position)))) > MOST_CLUSTERS:
+    if (count := sum(solution.team.gather(len(position)))) > MOST_CLUSTERS:
         raise InputError(
             f"leave_one_out refits once for each of {counted(count, 'cluster')}, and its limit is "
             f"{MOST_CLUSTERS:,}. Name a coarser cluster=, such as the level at which the policy "
@@ -133,12 +133,12 @@ def _clusters(run: Run, link: Link) -> pd.DataFrame:
     names = np.array([*design.clock.labels(finite), "never"], object)
     member = member[:, position]
     own: dict[str, Any] = {
-        "cluster": run.study.clusters[position],
+        "cluster": solution.tiling.clusters[position],
         "cohort": np.where(member.sum(0) > 1, "several", names[member.argmax(0)]),
-        "process": run.team.rank,
+        "process": solution.team.rank,
         "position": position,
     }
-    return pd.concat(run.team.gather(pd.DataFrame(own)), ignore_index=True)
+    return pd.concat(solution.team.gather(pd.DataFrame(own)), ignore_index=True)
 
 
 def _replanned(

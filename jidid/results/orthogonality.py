@@ -76,17 +76,19 @@ def check_orthogonality(
         return found.reshape(len(x), -1)
 
     lines, live = [], np.flatnonzero(~np.isnan(fit._estimates(of).value))
-    with fit._record.rows("check_orthogonality()", own_cells=True) as (run, link):
-        if not run.program.nuisances or not len(live):
+    with fit._record.rows("check_orthogonality()", own_cells=True) as (solution, link):
+        if not solution.program.nuisances or not len(live):
             raise InputError("This fit has no nuisance or no estimate, so nothing to check.")
-        names = None if directions else ("constant", *run.study.design.columns)
+        names = None if directions else ("constant", *solution.design.columns)
         for row in live:
-            slopes, errors = perturbation_slopes(run, int(np.asarray(link.cells)[row]), of, moves)
+            slopes, errors = perturbation_slopes(
+                solution, int(np.asarray(link.cells)[row]), of, moves
+            )
             # A derivative that cancels exactly is rounding error, and so is its standard error.
             size = np.abs(slopes).max() + errors.max()
             slopes = np.where(np.abs(slopes) < 1e-7 * size + 1e-13, 0.0, slopes)
             for j, at in np.ndindex(slopes.shape):
-                nuisance, direction = str(run.program.nuisances[j]), names[at] if names else at
+                nuisance, direction = str(solution.program.nuisances[j]), names[at] if names else at
                 lines.append((row, nuisance, direction, slopes[j, at], errors[j, at]))
     table = pd.DataFrame(lines, columns=["row", "nuisance", "direction", "derivative", "se"])
     p_value = two_sided_p(table["derivative"].to_numpy(), table["se"].to_numpy())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,20 +13,21 @@ from jaxtyping import Float, Int
 
 from jidid.errors import InputError, check_integer, show, warn
 from jidid.inference.cells import CellTable
-from jidid.inference.state import FEW_CLUSTERS, Function, State
+from jidid.inference.state import FEW_CLUSTERS, Function, State, StateParts
 from jidid.influence.block import basis
-from jidid.passes.access import Microdata
 from jidid.passes.refit import bootstrap_states
-from jidid.passes.solution import Run
+from jidid.passes.solution import Solution
 from jidid.results.cautions import BORROWING
 
 
 @dataclass(frozen=True)
 class Link:
-    microdata: Microdata
-    value: Float[np.ndarray, " root"]  # the whole run's state
+    reopen: Callable[[], AbstractContextManager[Solution]]
+    value: Float[np.ndarray, " root"]  # the whole solution's state
     transform: Function  # from that state to the result's own
-    cells: Int[np.ndarray, " cells"] | None  # the result's cells among the run's; None if derived
+    cells: (
+        Int[np.ndarray, " cells"] | None
+    )  # the result's cells among the solution's; None if derived
 
     def then(self, function: Function, cells: np.ndarray | None) -> Link:
         own = None if cells is None or self.cells is None else self.cells[cells]
@@ -85,8 +86,10 @@ class Record:
 
     def entries(self, parts: Any) -> Int[np.ndarray, " entries"]:
         """Where the state of some parts is in this one."""
-        rows, count = np.flatnonzero(np.isin(self.cells.part, parts)), len(self.cells)
-        return np.r_[rows, count + rows, 2 * count + np.unique(self.cells.share[rows])]
+        rows = np.flatnonzero(np.isin(self.cells.part, parts))
+        at = StateParts.of(np.arange(len(self.state.value)), len(self.cells))
+        sizes = at.size[np.unique(self.cells.share[rows])]
+        return StateParts(at.reduced_form[rows], at.first_stage[rows], sizes).joined()
 
     def restricted(self, parts: Any, several: bool = False) -> Record:
         rows, entries = np.flatnonzero(np.isin(self.cells.part, parts)), self.entries(parts)
@@ -102,7 +105,7 @@ class Record:
         )
 
     @contextmanager
-    def rows(self, call: str, *, own_cells: bool = False) -> Iterator[tuple[Run, Link]]:
+    def rows(self, call: str, *, own_cells: bool = False) -> Iterator[tuple[Solution, Link]]:
         if self.link is None:
             raise InputError(
                 f"{call} needs the rows, which a saved fit does not hold. Call it on the result of "
@@ -110,14 +113,14 @@ class Record:
             )
         if own_cells and self.link.cells is None:
             raise InputError(f"{call} describes one group. Call it on each, not on a difference.")
-        with self.link.microdata.open() as run:
-            yield run, self.link
+        with self.link.reopen() as solution:
+            yield solution, self.link
 
     def bootstrapped(self, draws: int, seed: int) -> Record:
         check_integer("draws", draws, 10)
         check_integer("seed", seed, 0)
-        with self.rows("bootstrap()") as (run, link):
-            states = bootstrap_states(run, draws, seed)
+        with self.rows("bootstrap()") as (solution, link):
+            states = bootstrap_states(solution, draws, seed)
         with np.errstate(divide="ignore", invalid="ignore"):
             states = link.transform(states)
         states = states[:, np.isfinite(states).all(0)]

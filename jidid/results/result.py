@@ -12,9 +12,8 @@ from jidid.errors import InputError, check_choice, check_fraction, check_integer
 from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
 from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
-from jidid.passes.refit import TWO_POINT, multiplier_draws
-from jidid.report import tables
-from jidid.report import wording as describe
+from jidid.passes.multipliers import TWO_POINT, multiplier_draws
+from jidid.report import tables, wording
 from jidid.results.record import Record
 
 
@@ -101,10 +100,12 @@ class Result(tables.Tabular):
         check_integer("seed", seed, 0)
 
         def by_cluster(gradient: np.ndarray) -> np.ndarray:
-            with self._record.rows(f"bands(multipliers={multipliers!r})") as (run, link):
-                errors = multiplier_draws(run, gradient @ link.gradient(), multipliers, count, seed)
+            with self._record.rows(f"bands(multipliers={multipliers!r})") as (solution, link):
+                errors = multiplier_draws(
+                    solution, gradient @ link.gradient(), multipliers, count, seed
+                )
             # The spread between splits, and a correction, are in no cluster's influence.
-            if len(run.solutions) > 1 or run.small:
+            if len(solution.splits) > 1 or solution.tiling.small:
                 return errors / np.where(errors.any(1), errors.std(1), 1.0)[:, None]
             return errors
 
@@ -140,8 +141,8 @@ class Result(tables.Tabular):
 
     def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> tables.Sheet:
         record = self._record
-        lines = describe.design_lines(record.options, record.sample, record.state.draw_count)
-        lines.append(describe.inference(self.inference, record.state.fewest))
+        lines = wording.design_lines(record.options, record.sample, record.state.draw_count)
+        lines.append(wording.inference(self.inference, record.state.fewest))
         frame = self.to_frame() if frame is None else frame
         body = tables.display(frame, list(self._keys()), self.level, record.form, digits)
         return tables.Sheet(self._title(), lines, body, [*self._footer()], self.notes)
@@ -160,7 +161,7 @@ class Result(tables.Tabular):
         used = self._record.sample.iloc[0]
         clustered = self._record.options["cluster"] is not None
         found = {"N": used["rows"], "n_clusters": used["clusters"] if clustered else None}
-        return (found | {"se_type": describe.clustering(self._record.options)}).get(key)
+        return (found | {"se_type": wording.clustering(self._record.options)}).get(key)
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jidid.errors import InputError
-from jidid.tiles.tiles import Geometry
+
+
+class Geometry(NamedTuple):
+    rows: int  # in a tile
+    slab_bytes: int
+    devices: int
 
 
 @dataclass(frozen=True)
@@ -18,13 +22,13 @@ class Hardware:
     abreast: int = 1  # tiles that a kernel takes at once, under vmap
 
     @classmethod
-    def resolve(cls, devices: Any) -> Hardware:
+    def resolve(cls, devices: Any, abreast: int = 1) -> Hardware:
         """From None, "all", a platform's name, a count, a device or a list of devices."""
         available = jax.local_devices()
         if devices is None:
             chosen = [jax.config.values["jax_default_device"] or available[0]]
             if isinstance(chosen[0], str):
-                return cls.resolve(jax.local_devices(backend=chosen[0])[0])
+                return cls.resolve(jax.local_devices(backend=chosen[0])[0], abreast)
         elif isinstance(devices, str):
             try:
                 chosen = available if devices == "all" else jax.local_devices(backend=devices)
@@ -50,7 +54,7 @@ class Hardware:
                 f"devices={devices!r} must be 'all', a platform, a count, or devices from "
                 "jax.local_devices()."
             )
-        hardware = cls(tuple(chosen))
+        hardware = cls(tuple(chosen), abreast)
         return hardware if hardware.on_cpu else cls(hardware.devices, abreast=8)
 
     @property
@@ -73,22 +77,3 @@ class Hardware:
         if groups * (columns + 8) > 2**14:
             rows //= 4
         return Geometry(rows, slab_bytes, len(self.devices))
-
-
-def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled kernels on disk, so that later processes start faster.
-
-    This sets JAX's cache options for the whole process, which is why it is not done unasked. The
-    default folder is in the user's cache directory.
-    """
-    if folder is None:
-        import platformdirs
-
-        already = jax.config.values["jax_compilation_cache_dir"]
-        folder = already or platformdirs.user_cache_path("jidid")
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"The cache folder cannot be made: {error}. Name another.") from error
-    jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

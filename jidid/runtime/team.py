@@ -46,6 +46,9 @@ class Team:
                 raise error(f"In process {rank}: {other.message}")
         return values
 
+    def concatenate(self, items: list[Value]) -> list[Value]:
+        return [item for own in self.gather(items) for item in own]
+
     def sum(self, arrays: Value) -> Value:
         """The sum over processes of a pytree of arrays, the same to the last bit in each."""
         if self.size == 1:
@@ -53,11 +56,11 @@ class Team:
         return jax.tree.map(lambda *parts: np.sum(parts, 0), *self.gather(arrays))
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self, value: Any = None) -> Iterator[Any]:
         """Make an error in one process an error in all, where the others would wait for ever."""
         self._failed = False
         try:
-            yield
+            yield value
         except Exception as error:
             if self.size > 1 and not self._failed:
                 # This meets whichever `gather` the others reach next.

@@ -14,6 +14,14 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+_THREADED_FROM = 200_000
+
+
+def threads_for(rows: int) -> int | None:
+    """Threads pay off only on long columns."""
+    return None if rows >= _THREADED_FROM else 1
+
+
 def cores() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Beyond this the threads wait for the interpreter lock, and only hold more results in memory.

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jidid.api import fit_record
 from jidid.errors import InputError, check_integer, counted, suggestion, warn
+from jidid.inference.state import StateParts
 from jidid.options import Options
-from jidid.passes.access import Microdata
 from jidid.reading.columns import Labels
-from jidid.results.assembly import build_record
 from jidid.results.fits import result_of
 from jidid.results.record import Record
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
-from jidid.tiles.arms import MANY_CLUSTERS
+from jidid.tiles.tiling import MANY_CLUSTERS
 
 _REPLICATION = "replication"
 _DEFAULTS = {"outcome": "outcome", "treatment": "treatment", "time": "time", "cohort": "cohort"}
@@ -118,7 +118,7 @@ class _Stack:
                 stacked[option] = f"{option} in {_REPLICATION}"
                 table[stacked[option]], levels = self._kept_apart(call[option])
                 groups = levels if option == "by" else groups
-        record = build_record(Microdata(table, Options(**stacked), _ABREAST))
+        record = fit_record(table, Options(**stacked), _ABREAST)
 
         position, group = np.divmod([int(part.key["group"]) for part in record.parts], len(groups))
         if len(np.unique(position)) < len(self.numbers):
@@ -153,7 +153,8 @@ class _Stack:
         state, fewest = record.state, np.full(len(self.numbers), np.inf)
         if record.options["inference"] != "auto" or not state.working or state.effective is None:
             return np.zeros(len(fewest), bool)
-        np.minimum.at(fewest, position[record.cells.part], state.effective[: len(record.cells)])
+        effective = StateParts.of(state.effective, len(record.cells)).reduced_form
+        np.minimum.at(fewest, position[record.cells.part], effective)
         return fewest >= MANY_CLUSTERS
 
     def _kept_apart(self, column: Any) -> tuple[np.ndarray, list[Any]]:

@@ -12,9 +12,6 @@ from jidid.design.design import Design
 from jidid.runtime.team import Team
 from jidid.tiles.tiles import Tiles
 
-# From this many effective clusters in every group, "auto" inference is asymptotic.
-MANY_CLUSTERS = 200
-
 
 @dataclass(frozen=True)
 class Arms:

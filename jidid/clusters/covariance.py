@@ -1,0 +1,52 @@
+"""The covariance stage: the state, with the sum over clusters of their influence's products."""
+
+import numpy as np
+
+from jidid.clusters.correction import correct
+from jidid.clusters.summary import working_model
+from jidid.inference.state import State, StateParts
+from jidid.passes.influence import outer_sums
+from jidid.passes.solution import Solution
+
+
+def estimate_state(solution: Solution) -> State:
+    """Several splits are averaged, and the spread between them is added to the covariance."""
+    design, arms, entries = solution.design, solution.tiling.arms, solution.entries
+    splits, names, working = solution.splits, design.names, None
+    values = np.hstack(
+        [solution.state(s.scheduler, s.values[:, None], solution.failures) for s in splits]
+    )
+    value, covariance = values.mean(1), np.zeros((solution.size, solution.size))
+    for split in splits:
+        if solution.tiling.small and arms is not None:
+            correction = correct(solution, split)
+            covariance += correction.covariance
+            working = working or working_model(
+                correction,
+                arms,
+                design.cells,
+                outputs=solution.program.outputs,
+                waves=2 - names.panel,
+                shared_waves=names.panel or names.cluster is not None,
+            )
+        else:
+            covariance += outer_sums(solution, split)
+    if len(splits) > 1:
+        covariance += (values - value[:, None]) @ (values - value[:, None]).T
+        covariance /= len(splits)
+
+    # A contrast of a variable that does not move is rounding error, and must not pass for a value.
+    size = [max(abs(extent.low), abs(extent.high)) for extent in design.extents]
+    noise = np.zeros(solution.size)
+    if solution.estimator.method.preset:
+        noise[entries.reduced_form] = 1e-14 * size[0]
+    if solution.program.outputs == 2 and names.treatment is not None:
+        noise[entries.first_stage] = 1e-13 * size[1]
+    exact = np.sqrt(np.diag(covariance)) <= noise
+    covariance[exact] = covariance[:, exact] = 0.0
+    value = np.where(exact & (np.abs(value) <= noise), 0.0, value)
+    effective = None
+    if arms is not None:
+        fewest = arms.fewest(design)
+        effective = StateParts(fewest, fewest, np.full(len(entries.size), np.inf)).joined()
+    return State(value, covariance, None, working, effective)

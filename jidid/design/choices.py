@@ -1,0 +1,76 @@
+"""The choices that shape a design, in the groups in which they are used."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jidid.errors import show
+from jidid.errors import InputError, check_column
+from jidid.estimands.estimand import Estimand
+
+
+class Names(NamedTuple):
+    """The column that has each role, or None."""
+
+    outcome: Any
+    treatment: Any
+    time: Any
+    cohort: Any
+    instrument: Any
+    instrument_by: Any
+    unit: Any
+    weights: Any
+    cluster: Any
+    by: Any
+    folds: Any
+    strata: Any
+    further: Sequence[Any]  # an estimand's own columns
+    panel: bool  # False if a unit's rows are pooled as cross-sections
+
+    def by_role(self) -> dict[str, Any]:
+        named = dict(zip(self._fields[:-2], self, strict=False))
+        named |= {f"columns[{i}]": name for i, name in enumerate(self.further)}
+        return {role: name for role, name in named.items() if name is not None}
+
+    def needed(self, covariates: Sequence[Any], available: Sequence[Any]) -> list[Any]:
+        named = [*self.by_role().items(), *(("covariates", name) for name in covariates)]
+        for role, name in named:
+            check_column(role, name, available)
+        for role in ("outcome", "treatment"):
+            if (name := getattr(self, role)) in covariates:
+                raise InputError(
+                    f"The {role} {show(name)} is among the covariates. To adjust for its earlier "
+                    "value, put that in a column of its own."
+                )
+        return list(dict.fromkeys(name for _, name in named))
+
+
+class Rules(NamedTuple):
+    """Which cells there are, and which units they take. See `estimate`."""
+
+    control: str
+    placebo: bool
+    base_period: str
+    anticipation: int
+    horizon: tuple[float | None, float | None] | None
+    unbalanced: str
+
+
+class Folding(NamedTuple):
+    folds: int  # to draw; 1 if there are none, or if a column gives them
+    repeats: int
+    seed: int
+
+
+class Method(NamedTuple):
+    """An estimand, and how its nuisances are fitted."""
+
+    estimand: Estimand
+    preset: str | None
+    models: dict[str, Any]  # by option
+    trim: float | None
+    cross_fitted: bool
+    fits_count: bool  # whether the influence includes the effect of fitting the nuisances
+    seed: int
+
+    def __repr__(self) -> str:
+        return repr(self.preset or self.estimand)

@@ -1,0 +1,62 @@
+"""Nuisances as an estimand declares them, and as its formula turns out to use them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from jidid.estimands.groups import CONTROL, EXPOSED, Group
+from jidid.nuisance.families import FAMILIES, Family
+from jidid.nuisance.learners import Model
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """The probability of being in `of`, given the covariates and being in `of` or `against`.
+
+    `model` is "logit", "tilting" or a learner. None takes the call's `propensity_model`.
+    """
+
+    of: Group = EXPOSED
+    against: Group = CONTROL
+    model: Any = None
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A variable's mean given the covariates, in whichever groups the formula asks for.
+
+    `model` is "linear", "logit", "poisson" or a learner. None takes the call's `treatment_model`
+    for the treatment, and its `outcome_model` for anything else. With `weighted_by`, the fits on
+    that propensity's `against` group are weighted by its odds.
+    """
+
+    variable: str
+    model: Any = None
+    weighted_by: Propensity | None = None
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """One model that a formula uses in every cell."""
+
+    model: Model
+    among: Group
+    variable: str | None = None  # None: a propensity, of `of` against `among`
+    period: str | None = None  # a panel's response: "now", "base" or "change"
+    of: Group | None = None
+    weighted_by: Nuisance | None = None
+
+    @property
+    def family(self) -> Family:
+        """Turns the index into a prediction. A learner's index is a mean, or log odds."""
+        if isinstance(self.model, Family):
+            return self.model
+        return FAMILIES["logit" if self.variable is None else "linear"]
+
+    def __str__(self) -> str:
+        if self.variable is None:
+            usual = (self.of, self.among) == (EXPOSED, CONTROL)
+            return "propensity" if usual else f"propensity of {self.of} against {self.among}"
+        period = {"now": " now", "base": " at base", "change": " change", None: ""}[self.period]
+        return f"{self.variable}{period} among {self.among}"

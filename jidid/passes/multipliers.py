@@ -1,0 +1,68 @@
+"""The multiplier pass. A draw is sum_c v_c influence_c, and depends on its number and the seed."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jidid.influence.precision import float64
+from jidid.passes.influence import BLOCK, influence_sums
+from jidid.passes.solution import Solution
+from jidid.runtime.progress import progress
+from jidid.runtime.threads import cores, in_threads
+
+MULTIPLIER_CHUNK = 256
+
+_ROOT_FIVE = 5**0.5
+# Each is (low, high, probability of low), with mean 0 and variance 1.
+TWO_POINT = {
+    "rademacher": (-1.0, 1.0, 0.5),
+    "mammen": ((1 - _ROOT_FIVE) / 2, (1 + _ROOT_FIVE) / 2, (1 + _ROOT_FIVE) / (2 * _ROOT_FIVE)),
+}
+
+
+@partial(jax.jit, static_argnums=0)
+def multiplied(
+    kind: str, key: Array, draws: Array, influence: Float[Array, "outputs block"]
+) -> Float[Array, "draws outputs"]:
+    low, high, probability = TWO_POINT[kind]
+
+    def one(draw: Array) -> Array:
+        bits = jax.random.bits(jax.random.fold_in(key, draw), (BLOCK,), jnp.uint32)
+        return influence @ jnp.where(bits < np.uint32(probability * 2**32), low, high)
+
+    return jax.vmap(one)(draws)
+
+
+def multiplier_draws(
+    solution: Solution,
+    gradient: Float[np.ndarray, "outputs state"],
+    kind: str,
+    draws: int,
+    seed: int,
+) -> Float[np.ndarray, "outputs draws"]:
+    """Sums of the clusters' influence on some outputs, each cluster times its own multiplier."""
+    devices = solution.splits[0].scheduler.hardware.devices
+    count = -(-draws // MULTIPLIER_CHUNK) * MULTIPLIER_CHUNK
+    chunks = np.arange(count, dtype=np.uint32).reshape(-1, MULTIPLIER_CHUNK)
+    total = np.zeros((*chunks.shape, len(gradient)))
+    for start, sums in progress(influence_sums(solution, solution.splits), "Multiplier draws"):
+        projected = np.pad(gradient @ sums, [(0, 0), (0, -sums.shape[1] % BLOCK)])
+        blocks = [
+            (
+                np.random.SeedSequence([seed, solution.team.rank, start + at]),
+                projected[:, at : at + BLOCK].copy(),
+            )
+            for at in range(0, sums.shape[1], BLOCK)
+        ]
+
+        def add(chunk: int, blocks: list = blocks) -> None:
+            with float64(), jax.default_device(devices[chunk % len(devices)]):
+                for entropy, block in blocks:
+                    key = jax.random.wrap_key_data(entropy.generate_state(2), impl="threefry2x32")
+                    total[chunk] += np.asarray(multiplied(kind, key, chunks[chunk], block))
+
+        list(in_threads(add, range(len(chunks)), max(cores(), len(devices))))
+    return solution.team.sum(total.reshape(-1, len(gradient))[:draws].T)

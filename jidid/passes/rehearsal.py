@@ -1,0 +1,36 @@
+"""Compile the later passes while the GLMs are fitted: a small study waits for little else."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jidid.design.estimator import Estimator
+from jidid.nuisance.families import Family
+from jidid.passes.influence import Influence
+from jidid.passes.nuisances import cell_lanes
+from jidid.passes.plan import Plan
+from jidid.passes.scheduler import Scheduler
+from jidid.passes.totals import Totals, combine
+from jidid.tiles.tiling import Tiling
+
+# Only spares a warm fit the rehearsal. A kernel that this mistakes for compiled compiles in turn.
+_COMPILED: set[tuple] = set()
+
+
+def rehearse(tiling: Tiling, estimator: Estimator, scheduler: Scheduler, plan: Plan) -> None:
+    program, design = estimator.program, tiling.design
+    totals = Totals(program, estimator.method.fits_count)
+    influence = Influence(program, totals.derivatives, tiling.small)
+    key = influence, scheduler.hardware, *(slab.design.shape for slab in scheduler.slabs[:1])
+    if key in _COMPILED or not all(isinstance(n.model, Family) for n in program.nuisances):
+        return
+    _COMPILED.add(key)
+    cells, k = len(design.cells), 1 + len(design.columns)
+    lanes = cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
+    on_totals = np.zeros((cells, program.outputs, len(program.groups)))
+    on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))
+    pool = ThreadPoolExecutor(2)
+    pool.submit(scheduler.compile, totals, totals.branched(lanes))
+    pool.submit(scheduler.compile, influence, influence.loaded(lanes, on_totals, on_scores, design))
+    pool.submit(combine, program, on_totals[:1, 0])
+    pool.shutdown(wait=False)

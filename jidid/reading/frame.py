@@ -1,0 +1,61 @@
+"""A table in memory: pandas', or any that narwhals reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jidid.reading.source import Source
+from jidid.reading.columns import from_arrow
+
+
+@dataclass(frozen=True)
+class Frame:
+    frame: Any
+    notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        if not isinstance(self.frame, pd.DataFrame):
+            return self.frame.collect_schema().names()
+        levels = [name for name in self.frame.index.names if name is not None]
+        return [*self.frame.columns, *(name for name in levels if name not in self.frame.columns)]
+
+    @contextmanager
+    def read(self, names: list[Any], together: Any) -> Iterator[Source]:
+        frame = self.frame
+        if isinstance(frame, pd.DataFrame):
+            table = {name: _from_pandas(frame, name) for name in names}
+        else:
+            frame = frame.select(names).collect() if hasattr(frame, "collect") else frame
+            table = {name: _from_narwhals(frame.get_column(name)) for name in names}
+        yield Source(lambda *_: [table], self.notes)
+
+
+def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
+    values = frame[name] if name in frame.columns else frame.index.get_level_values(name)
+    if isinstance(values.dtype, pd.ArrowDtype):
+        return from_arrow(values.array.__arrow_array__(), name)
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
+    if values.dtype == np.float16:  # pandas cannot use it for labels
+        values = values.astype(np.float32)
+    column = pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
+    column.attrs["value_labels"] = frame.attrs.get("value_labels", {}).get(name)
+    return column
+
+
+def _from_narwhals(column: Any) -> pd.Series:
+    import narwhals
+
+    if column.dtype == narwhals.Enum:
+        kind = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
+        return from_arrow(column.cast(narwhals.String).to_arrow(), column.name).astype(kind)
+    if column.dtype == narwhals.Categorical and not narwhals.is_ordered_categorical(column):
+        column = column.cast(narwhals.String) if column.implementation.is_polars() else column
+    return from_arrow(column.to_arrow(), column.name)

@@ -1,0 +1,19 @@
+"""Arrays that JAX can share, and positions in runs."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX's CPU back end uses in place and does not copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    buffer = np.zeros(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def ranks_within(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " total"]:
+    """0, 1, ..., count - 1 for each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
