@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from hypothesis import strategies as st
 
 import jidid
 
 COLUMNS = {name: name for name in ("outcome", "treatment", "time", "cohort", "unit")}
 NUMBERS = ["estimate", "se", "first_stage", "first_stage_se", "reduced_form", "reduced_form_se"]
+seeds = st.integers(0, 2**31)
 
 
 def fit(data, **options):
@@ -39,3 +41,13 @@ def states(cohorts, periods=4, people=1, seed=0, drift=0.0):
     return pd.DataFrame(
         {n: np.broadcast_to(v, treatment.shape).ravel() for n, v in columns.items()}
     )
+
+
+def relabelled(data, periods):
+    labels = pd.Series(periods, index=range(1, 5))
+    return data.assign(**{c: labels.reindex(data[c]).array for c in ("time", "cohort")})
+
+
+def solution_of(result):
+    with result._record.rows("A test") as (solution, _):
+        return solution

@@ -1,6 +1,7 @@
 import os
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -24,6 +25,12 @@ settings.load_profile("quick")
 def _workers_share_compiled_kernels(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     enable_compilation_cache((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "xla")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
 
 
 def _with_extras(data):

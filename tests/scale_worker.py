@@ -6,7 +6,7 @@ import warnings
 
 import jax
 import numpy as np
-from common import fit, states
+from common import fit, solution_of, states
 
 import jidid
 
@@ -27,7 +27,7 @@ def numbers(*results):
 
 def devices():
     one, four = (fit(DATA, covariates=["x"], devices=count) for count in (1, 4))
-    slabs = four._record.link.microdata._run.solutions[0].runner.slabs
+    slabs = solution_of(four).splits[0].scheduler.slabs
     found = {"devices used": len({slab.values.device for slab in slabs})}
     return found | {
         "one": numbers(one, one.bootstrap(32)) + few_clusters(STATES),

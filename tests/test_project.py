@@ -1,6 +1,8 @@
 """The docs' code runs, and imports point one way."""
 
 import ast
+import graphlib
+import inspect
 import re
 import subprocess
 import sys
@@ -16,15 +18,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that needs another machine or package says so after the language.
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
-    {"influence", "errors", "workers", "progress"},
-    {"nuisance", "team", "report"},
-    {"estimands"},
-    {"options"},
-    {"data"},
-    {"engine", "inference"},
+    {"influence", "errors"},
+    {"runtime", "nuisance", "report"},
+    {"estimands", "reading"},
+    {"design"},
+    {"tiles", "options", "inference"},
+    {"passes"},
     {"clusters"},
     {"results"},
-    {"api", "simulate"},
+    {"api"},
+    {"simulate"},
     {"__init__"},
     {"cli"},
     {"__main__"},
@@ -65,6 +68,22 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jidid."):
                 other = node.module.split(".")[1]
                 assert other == own or level[other] < level[own], (path.name, node.module)
+
+
+def test_no_modules_import_each_other():
+    imports = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): re.findall(
+            r"from (jidid\.[\w.]+) import", path.read_text()
+        )
+        for path in (ROOT / "jidid").rglob("*.py")
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jidid.estimands.cell") < order.index("jidid.estimands.estimand")
+
+
+def test_the_overloads_of_estimate_have_every_option():
+    named = {"data", "outcome", "method", "by", *jidid.api._Others.__annotations__}
+    assert named == set(inspect.signature(jidid.estimate).parameters)
 
 
 def test_importing_starts_nothing():

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jidid.errors import show
-from jidid.errors import InputError, check_column
+from jidid.errors import InputError, check_column, show
 from jidid.estimands.estimand import Estimand
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.errors import show
 from jidid.design.batch import Arranger, Batch
 from jidid.design.choices import Folding, Names, Rules
 from jidid.design.covariates import Covariates
@@ -19,11 +18,11 @@ from jidid.design.folds import Cards, draw_folds
 from jidid.design.outline import Outline
 from jidid.design.sample import Tally
 from jidid.design.variables import components_of
-from jidid.errors import InputError, listing
-from jidid.reading.source import Source
+from jidid.errors import InputError, listing, show
 from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import Clock
 from jidid.reading.columns import hashes, union
+from jidid.reading.source import Source
 from jidid.runtime.team import Team
 
 

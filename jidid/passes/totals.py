@@ -7,7 +7,7 @@ The formula's blocks turn the totals into a cell's values, and their loadings on
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jidid.errors import InputError, check_choice, check_column, listing, show, suggestion, warn
-from jidid.reading.source import Source
 from jidid.reading import delimited
 from jidid.reading.frame import Frame
+from jidid.reading.source import Source
 from jidid.reading.spelling import Spelling
 
 _STATISTICAL = {

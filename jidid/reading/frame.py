@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.reading.source import Source
 from jidid.reading.columns import from_arrow
+from jidid.reading.source import Source
 
 
 @dataclass(frozen=True)

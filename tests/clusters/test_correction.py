@@ -1,5 +1,3 @@
-"""Small-sample inference, against a plain CR2 and against its own promises."""
-
 from functools import partial
 
 import numpy as np

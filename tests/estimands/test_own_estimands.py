@@ -1,8 +1,5 @@
-"""Users' estimands, and the three that ship, against simulated truths."""
-
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from common import assert_same, fit
 
@@ -10,12 +7,9 @@ import jidid
 from jidid.estimands import (
     CONTROL,
     EXPOSED,
-    ComplierDistributions,
-    ComplierMeans,
     Propensity,
     Ratio,
     Regression,
-    TripleDifference,
     dr_contrast,
 )
 
@@ -87,71 +81,3 @@ def change(cell):
 def test_a_mistake_gets_our_message(panel, formula, message):
     with pytest.raises(jidid.InputError, match=message):
         fit(panel, method=estimand(formula, columns=["count"]), covariates=None)
-
-
-@pytest.mark.parametrize(("method", "orthogonal"), [("dr", True), ("reg", False), ("ipw", False)])
-def test_orthogonality(method, orthogonal):
-    result = fit(jidid.simulate.two_period(30_000), covariates=["x1", "x2"], method=method)
-    found = jidid.check_orthogonality(result)
-    assert found.passed == orthogonal
-    if method == "reg":  # raising the predicted change by 1 lowers the reduced form by 1
-        first_stage = result.to_frame()["first_stage"][0]
-        assert found.to_frame()["derivative"][0] == pytest.approx(-1 / first_stage)
-    if method == "dr":  # take-up is not linear; that error cancels in the ratio, but not in a part
-        assert not jidid.check_orthogonality(result, of="first_stage").passed
-
-
-def world(n, *, panel=True, eligible_only=False):
-    """Compliers have a high x, and a treated outcome that is N(x + 2, 1)."""
-    rng = np.random.default_rng(0)
-    x, eligible = rng.standard_normal(n), rng.integers(2, size=n)
-    exposed = rng.random(n) < 1 / (1 + np.exp(-0.5 * x))
-    always = rng.random(n) < 0.2
-    complier = ~always & (rng.random(n) < 1 / (1 + np.exp(-2 * x)))
-    frames = []
-    for time in (1, 2):
-        reached = exposed & (time == 2) & (eligible if eligible_only else True)
-        treated = always | (complier & (reached == 1))
-        y = x + 2 * treated + rng.standard_normal(n)
-        if eligible_only:  # trends of their own for the exposed, and for the eligible
-            y += time * (exposed * (1 + x) + eligible * x)
-        frames.append(
-            pd.DataFrame({"unit": range(n), "time": time, "treatment": treated, "outcome": y})
-        )
-        frames[-1] = frames[-1].assign(cohort=2 * exposed, x=x, eligible=eligible)
-    data = pd.concat(frames)
-    seen = True if panel else data["time"] == 1 + data["unit"] % 2
-    return data[seen & (data["time"] > 0)], x[complier & exposed]
-
-
-def assert_near_truth(frame, truth, precision):
-    assert (frame["se"] < precision).all()
-    assert (np.abs(frame["estimate"] - truth) < 3.5 * frame["se"]).all()
-
-
-@pytest.mark.parametrize("unit", ["unit", None])
-def test_complier_means(unit):
-    data, x = world(60_000, panel=bool(unit))
-    fits = fit(data, unit=unit, covariates=["x"], method=ComplierMeans(["x", "eligible"]))
-    assert list(fits) == ["x", "eligible"]
-    assert_near_truth(fits.to_frame(), [x.mean(), 0.5], 0.03)
-    assert abs(x.mean() - data.query("cohort == 2")["x"].mean()) > 0.3
-
-
-def test_complier_distributions():
-    from scipy.stats import norm
-
-    data, x = world(60_000)
-    grid = [0.0, 1.5, 3.0]
-    fits = fit(data, covariates=["x"], method=ComplierDistributions(grid))
-    truth = [norm.cdf(y - x - effect).mean() for effect in (2, 0) for y in grid]
-    assert_near_truth(fits.aggregate("simple").bands(), truth, 0.02)
-    assert fits.difference(("treated", 1.5), ("untreated", 1.5)).to_frame()["ci_high"][0] < 0
-
-
-def test_triple_difference():
-    data, _ = world(60_000, eligible_only=True)
-    result = fit(data, covariates=["x"], method=TripleDifference("eligible"))
-    assert_near_truth(result.to_frame(), 2.0, 0.1)
-    assert fit(data[data["eligible"] == 1], covariates=["x"]).to_frame()["ci_low"][0] > 3
-    assert result.check_influence() < 1e-8

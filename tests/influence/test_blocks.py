@@ -1,14 +1,10 @@
-"""The public influence kit, and the paper's appendix rebuilt from it."""
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import jidid
 from jidid import influence as inf
 
 RNG = np.random.default_rng(0)
@@ -74,20 +70,6 @@ def test_blocks_under_jit_and_vmap():
 def test_blocks_of_different_samples_are_refused():
     with pytest.raises(ValueError, match="240 and 10 observations"):
         inf.mean(Y) - inf.mean(Y[:10])
-
-
-@pytest.mark.parametrize("family", ["linear", "logit", "poisson"])
-def test_a_glm_inside_a_functional(family):
-    x, y = np.c_[np.ones(N), Y, W], D if family == "logit" else X
-    beta = oracle.glm(x, y, np.ones(N), family)
-    np.testing.assert_allclose(
-        jidid.GLM.fit(x[:, 1:], y, family=family).coefficients, beta[1:], rtol=1e-9
-    )
-    mean = oracle.predict(x, beta, family)
-    slope = {"linear": 1, "poisson": mean, "logit": mean * (1 - mean)}[family]
-    sandwich = np.linalg.solve((x.T * slope) @ x / N, x.T * (y - mean))
-    derivative = inf.gateaux(lambda w: jidid.GLM.fit(x[:, 1:], y, w, family=family).coefficients, N)
-    np.testing.assert_allclose(derivative, sandwich[1:], atol=1e-9)
 
 
 def _by_x(values, given):

@@ -1,5 +1,3 @@
-"""A file as people save it gives the table that a clean one does."""
-
 import gzip
 
 import numpy as np

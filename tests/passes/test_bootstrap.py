@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from common import fit, noted
+
+
+def test_a_bootstrap_draw_is_a_weighted_refit(panel):
+    options = {"treatment_model": "logit", "cluster": "state"}
+    boot = fit(panel, **options).bootstrap(20, seed=5)
+    weight = np.random.default_rng([5, 0, 17]).standard_exponential(40)[panel["state"]]
+    refit = fit(panel.assign(w=weight), weights="w", **options)
+    np.testing.assert_allclose(
+        boot._estimates().draws[:, 17], refit.to_frame()["estimate"], rtol=1e-8
+    )
+    assert boot.aggregate()._estimates().draws[0, 17] == pytest.approx(
+        refit.aggregate().to_frame()["estimate"][0]
+    )
+
+
+def test_bootstrap_errors_are_near_the_analytic_ones(panel):
+    result = fit(panel, treatment_model="logit")
+    boot = result.bootstrap(800)
+    assert boot.failed_draws == 0
+    for ours, analytic in ((boot, result), (boot.aggregate(), result.aggregate())):
+        np.testing.assert_allclose(ours.to_frame()["estimate"], analytic.to_frame()["estimate"])
+        np.testing.assert_allclose(ours.to_frame()["se"], analytic.to_frame()["se"], rtol=0.15)
+        assert ours.bands().attrs["critical_value"] > 2.1
+    low, high = np.quantile(boot._estimates().draws[0], [0.25, 0.75])
+    assert boot.to_frame()["se"][0] == pytest.approx((high - low) / 1.349, rel=0.01)
+
+
+def test_failed_draws_are_counted(panel):
+    """Tilting has no solution once the exposed's mean leaves the range of the controls."""
+    exposed = panel["cohort"] == 2
+    panel.loc[exposed, "z"] += 0.45 - panel.loc[exposed, "z"].mean()
+    panel.loc[panel["cohort"] == 0, "z"] = panel["z"].clip(upper=0.5)
+    boot = fit(panel, method="improved").bootstrap(48)
+    assert 0 < boot.failed_draws < 24
+    assert noted(boot, f"{boot.failed_draws} of 48 bootstrap draws failed")

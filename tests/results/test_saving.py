@@ -1,0 +1,74 @@
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import fit
+
+import jidid
+
+
+def test_a_loaded_fit_behaves_as_before(panel, tmp_path):
+    path, result = tmp_path / "fit.json", fit(panel, placebo=True)
+    fits = fit(panel, by="group")
+    for original in (fits, fits.difference(0, 1), result.bootstrap(32), result):
+        original.save(path)
+        loaded = jidid.load(path)
+        assert repr(loaded) == repr(original)
+        for call in (
+            lambda r: r.bands(),
+            lambda r: r.aggregate("cohort").bands(),
+            lambda r: r.sample,
+        ):
+            pd.testing.assert_frame_equal(call(loaded), call(original), check_exact=True)
+    assert loaded.pretest().equals(result.pretest())
+    assert path.stat().st_size < 15_000
+    for without_rows in (loaded, pickle.loads(pickle.dumps(result))):
+        for call in ("influence", "bootstrap", "diagnostics", "bloom", "check_influence"):
+            with pytest.raises(jidid.InputError, match="needs the rows"):
+                getattr(without_rows, call)()
+
+
+def test_damaged_and_newer_files(panel, tmp_path):
+    path = tmp_path / "fit.json"
+    fit(panel).save(path)
+    text = path.read_text()
+    for content, message in [
+        (text[:500], "damaged"),
+        (text.replace('"value": [', '"value": [1.0, '), "damaged"),
+        (text.replace('"version": 2', '"version": 3'), "newer jidid"),
+        ("[]", "not a saved fit"),
+    ]:
+        path.write_text(content)
+        with pytest.raises(jidid.InputError, match=message):
+            jidid.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(panel, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(jidid.InputError, match="No space"):
+        fit(panel).save(tmp_path / "fit.json")
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_version_1_file_opens():
+    folder = Path(__file__).parents[1] / "saved"
+    loaded = jidid.load(folder / "version-1.json")
+    expected = pd.read_csv(folder / "version-1-event-study.csv")
+    pd.testing.assert_frame_equal(loaded.aggregate().to_frame(), expected.assign(df=np.inf))
+    assert loaded["north"].to_frame()["cohort"][0] == pd.Timestamp("2002-01-01")
+
+
+def test_a_version_2_file_opens_with_its_small_sample_intervals():
+    folder = Path(__file__).parents[1] / "saved"
+    expected = pd.read_csv(folder / "version-2-event-study.csv")
+    pd.testing.assert_frame_equal(
+        jidid.load(folder / "version-2.json").aggregate().to_frame(), expected
+    )
+    assert expected["df"].max() < 20
