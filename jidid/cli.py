@@ -159,8 +159,15 @@ def demo() -> None:
     with _session():
         effect = 1.0
         data = jidid.simulate.staggered(50_000, effect=effect)
-        columns: dict[str, Any] = {n: n for n in ("outcome", "treatment", "time", "cohort", "unit")}
-        fit = jidid.estimate(data, covariates=["x"], **columns)
+        fit = jidid.estimate(
+            data,
+            outcome="outcome",
+            treatment="treatment",
+            time="time",
+            cohort="cohort",
+            unit="unit",
+            covariates=["x"],
+        )
         for result in (fit, fit.aggregate("dynamic")):
             sheet = result._sheet()
             sheet.body.insert(list(sheet.body).index("estimate"), "true", f"{effect:.3f}")

@@ -74,7 +74,7 @@ def replicate(replications: int, panel: bool, dgp: int) -> dict[str, pd.DataFram
 def main() -> None:
     # Studies this small spend much of their time in Python, so the eight runs share processes.
     pool = ProcessPoolExecutor(len(DESIGNS), multiprocessing.get_context("spawn"))
-    with experiment(__doc__, 4_999) as settings, pool:
+    with experiment(__doc__, 1, 4_999) as settings, pool:
         figure, axes = grid(2, 4)
         runs = {
             (panel, dgp): pool.submit(replicate, settings.replications, panel, dgp)

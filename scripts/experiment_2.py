@@ -45,7 +45,7 @@ def event_lines(setting: dict[str, str], rows: pd.DataFrame, truth: float) -> di
 
 
 def main() -> None:
-    with experiment(__doc__, 1_499) as settings:
+    with experiment(__doc__, 2, 1_499) as settings:
         figure, axes = grid(4, 3, 12)
         run = partial(simulate.monte_carlo, replications=settings.replications)
         cell_lines, study_lines, difference_lines = [], [], []

@@ -27,7 +27,7 @@ def cells_and_weights(fit: Fit) -> pd.DataFrame:
 
 
 def main() -> None:
-    with experiment(__doc__, 1_499) as settings:
+    with experiment(__doc__, 3, 1_499) as settings:
         run = partial(simulate.monte_carlo, SIMULATOR, replications=settings.replications)
         results = run({"latt": call(True, "x")}, summary=cells_and_weights)
         plain = run({"did": call(True, "x", cohort="first_treated", treatment=None)})

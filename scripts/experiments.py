@@ -1,10 +1,12 @@
 """What the three experiments share: their options, their tables and their figures."""
 
 import argparse
+import io
+import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,14 +25,23 @@ class Settings(NamedTuple):
 
 
 @contextmanager
-def experiment(description: str | None, replications: int) -> Iterator[Settings]:
+def experiment(description: str | None, number: int, replications: int) -> Iterator[Settings]:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few replications, to see it run")
-    parser.add_argument("--figures", type=Path, help="a folder for the figures")
+    parser.add_argument("--figures", type=Path, help="a folder for the figure")
+    parser.add_argument("--tables", type=Path, help="a folder for the tables, in place of printing")
     arguments, start = parser.parse_args(), time.perf_counter()
     warnings.simplefilter("ignore", jidid.JididWarning)
     settings = Settings(8 if arguments.quick else replications, arguments.figures)
-    yield settings
+    with redirect_stdout(io.StringIO() if arguments.tables else sys.stdout) as printed:
+        yield settings
+    if arguments.tables:
+        arguments.tables.mkdir(parents=True, exist_ok=True)
+        (arguments.tables / f"experiment-{number}.md").write_text(
+            f"<!-- Written by scripts/experiment_{number}.py. -->\n\n"
+            f"![Estimates in each design](../img/experiment-{number}.png)\n\n"
+            f"{printed.getvalue().rstrip()}\n"
+        )
     print(f"{settings.replications:,} replications in {time.perf_counter() - start:.0f} s.")
 
 
