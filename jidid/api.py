@@ -1,16 +1,18 @@
 """`estimate` and `load`. `fit_record` and `_solve`, below them, are a fit from top to bottom."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any, Required, TypedDict, Unpack, overload
 
+import numpy as np
+
 from jidid.clusters.covariance import estimate_state
 from jidid.design.covariates import Covariates
-from jidid.design.estimator import bind
+from jidid.design.estimator import Estimator, bind, check_unchanged
 from jidid.design.study import design_study
-from jidid.errors import warn
+from jidid.errors import InputError, warn
 from jidid.estimands import Estimand
 from jidid.options import Options
 from jidid.passes.nuisances import fit_nuisances
@@ -35,6 +37,8 @@ class _Others(TypedDict, total=False):
     time: Required[str]
     treatment: str | None
     cohort: str | None
+    exposed: str | None
+    start: Any
     instrument: str | None
     instrument_by: str | None
     unit: str | None
@@ -84,6 +88,8 @@ def estimate(
     time: str,
     treatment: str | None = None,
     cohort: str | None = None,
+    exposed: str | None = None,
+    start: Any = None,
     instrument: str | None = None,
     instrument_by: str | None = None,
     unit: str | None = None,
@@ -124,6 +130,8 @@ def estimate(
         outcome, time: column names.
         treatment: left out, the estimates are plain difference-in-differences effects.
         cohort: each unit's first exposed period; 0, missing or infinite for the never exposed.
+        exposed, start: in place of `cohort`, a 0/1 column and the period from which its 1s are
+            exposed; or any column, and a dict from its exposed values to their periods.
         instrument: a 0/1 column of exposure, in place of `cohort`.
         instrument_by: the column at which exposure is assigned. Cross-sections need it.
         unit: left out, the rows are repeated cross-sections.
@@ -179,6 +187,7 @@ def fit_record(data: Any, options: Options, abreast: int = 1) -> Record:
         state = estimate_state(solution)
         # Tiles on disk go with their folder, so later calls that need the rows solve again.
         reopen = solve if solution.tiling.on_disk else partial(team.together, solution)
+        reopen = partial(_as_before, reopen, solution.estimator, solution.splits[0].values)
         return assemble(solution, state, options.describe(), reopen)
 
 
@@ -193,10 +202,21 @@ def _solve(supply: Supply, options: Options, hardware: Hardware, team: Team) -> 
             source, names, covariates, method.estimand, options.rules, options.folding, team
         )
         estimator = bind(method, study.design, team.size)
-        tiling = tile(study, options.inference, hardware, team, source.scratch)
+        tiling = tile(study, options.inference, hardware, team, source.streamed)
         nuisances = fit_nuisances(
             tiling, estimator, hardware, team, partial(rehearse, tiling, estimator)
         )
         splits = [total_cells(each, tiling.design, estimator) for each in nuisances]
         del source, study  # the tiles have what is needed of the rows
         yield Solution(tiling, estimator, splits, team)
+
+
+@contextmanager
+def _as_before(
+    reopen: Callable[[], AbstractContextManager[Solution]], estimator: Estimator, values: np.ndarray
+) -> Iterator[Solution]:
+    check_unchanged(estimator)
+    with reopen() as solution:
+        if not np.allclose(solution.splits[0].values, values, 1e-6, 1e-9 * np.abs(values).max()):
+            raise InputError("The estimand has changed since this fit was made. Estimate again.")
+        yield solution

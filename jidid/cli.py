@@ -6,6 +6,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -69,6 +70,8 @@ def estimate(
     time: Annotated[str, _flag("The period's column.")],
     treatment: Annotated[Text, _flag("Left out: plain difference-in-differences.")] = None,
     cohort: Annotated[Text, _flag("The first exposed period; 0 or empty for never.")] = None,
+    exposed: Annotated[Text, _flag("A group's column, with --start in place of --cohort.")] = None,
+    start: Annotated[Text, _flag("A period, as in 2014; or a list, as in AK=2015,LA=2016.")] = None,
     instrument: Annotated[Text, _flag("A 0/1 column of exposure, in place of --cohort.")] = None,
     instrument_by: Annotated[Text, _flag("The column at which exposure is assigned.")] = None,
     unit: Annotated[Text, _flag("Left out: repeated cross-sections.")] = None,
@@ -122,6 +125,7 @@ def estimate(
         options |= {
             "covariates": _covariates(covariates, getattr(data, "columns", ())),
             "horizon": _pair(horizon),
+            "start": _start(start),
         }
         for name in ("folds", "devices"):
             options[name] = int(given[name]) if (given[name] or "").isdecimal() else given[name]
@@ -172,7 +176,9 @@ def demo() -> None:
             sheet = result._sheet()
             sheet.body.insert(list(sheet.body).index("estimate"), "true", f"{effect:.3f}")
             print(
-                tables.as_text(sheet._replace(lines=sheet.lines * (result is fit), notes=())),
+                tables.as_text(
+                    sheet._replace(lines=sheet.lines if result is fit else [], notes=())
+                ),
                 end="\n\n",
             )
 
@@ -217,7 +223,7 @@ class _Output:
         if self.aggregate is not None:
             chosen = {"complier_weighted": self.complier_weighted, "balance": self.balance}
             result = fit.aggregate(self.aggregate, of=self.of or "estimate", **chosen)
-        print(self._text(result).rstrip("\n"))
+        print(tables.printable(self._text(result).rstrip("\n")))
         if self.report is not None:
             fit.report(self.report)
         if self.plot is not None:
@@ -252,6 +258,19 @@ def _covariates(text: str | None, columns: Any) -> list[str] | str | None:
     names = [name.strip() for name in text.split(",")]
     is_formula = any(sign in name and name not in columns for name in names for sign in "+*:(~`")
     return text if is_formula else list(filter(None, names))
+
+
+def _start(text: str | None) -> Any:
+    def typed(word: str) -> Any:
+        word = word.strip()
+        return json.loads(word) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", word) else word
+
+    if text is None or "=" not in text:
+        return text and typed(text)
+    pairs = [item.rpartition("=") for item in text.split(",")]
+    if not all(group.strip() and date.strip() for group, _, date in pairs):
+        raise InputError(f"--start {text} must be one period, or pairs as in AK=2015,LA=2016.")
+    return {typed(group): typed(date) for group, _, date in pairs}
 
 
 def _pair(text: str | None) -> Any:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+import datetime
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jidid.design.choices import Folding, Method, Names, Rules
 from jidid.design.estimator import DEFAULT_MODELS
@@ -17,6 +21,7 @@ from jidid.errors import (
     check_fraction,
     check_integer,
     check_window,
+    show,
 )
 from jidid.estimands import Estimand
 from jidid.estimands.presets import PRESETS
@@ -32,6 +37,8 @@ class Options:
     time: Any
     treatment: Any = None
     cohort: Any = None
+    exposed: Any = None
+    start: Any = None
     instrument: Any = None
     instrument_by: Any = None
     unit: Any = None
@@ -60,6 +67,10 @@ class Options:
 
     def __post_init__(self) -> None:
         self._check_values()
+        # A fit returns to its options, which must then be as they were.
+        for name in ("method", "covariates", "start", *DEFAULT_MODELS):
+            with suppress(TypeError):
+                object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
         self._check_columns()
         self._check_design()
         self._check_cross_fitting()
@@ -75,15 +86,18 @@ class Options:
     @property
     def names(self) -> Names:
         pooled = self.unbalanced == "pooled"
-        return Names(
-            *(getattr(self, role) for role in Names._fields[:8]),
-            cluster=self.unit if pooled and self.cluster is None else self.cluster,
-            by=self.by,
-            folds=self.folds if isinstance(self.folds, str) else None,
-            strata=self.estimand.strata,
-            further=self.estimand.columns,
-            panel=self.unit is not None and not pooled,
-        )  # type: ignore[misc]
+        named: dict[str, Any] = {role: getattr(self, role, None) for role in Names._fields} | {
+            "cohort": self.exposed if self.cohort is None else self.cohort,
+            "start": dict(self.start)
+            if isinstance(self.start, Mapping | pd.Series)
+            else self.start,
+            "cluster": self.unit if pooled and self.cluster is None else self.cluster,
+            "folds": self.folds if isinstance(self.folds, str) else None,
+            "strata": self.estimand.strata,
+            "further": self.estimand.columns,
+            "panel": self.unit is not None and not pooled,
+        }
+        return Names(**named)
 
     @property
     def rules(self) -> Rules:
@@ -112,10 +126,14 @@ class Options:
         def plain(value: Any) -> Any:
             if isinstance(value, np.generic):
                 value = value.item()
-            if isinstance(value, float) and np.isinf(value):
+            if isinstance(value, float) and not np.isfinite(value):
                 return None
             if value is None or isinstance(value, str | int | float):
                 return value
+            if isinstance(value, Mapping | pd.Series):
+                return {str(k): plain(v) for k, v in value.items()}
+            if isinstance(value, datetime.date | pd.Period):
+                return show(value)
             if hasattr(value, "fit") or not hasattr(value, "__iter__"):
                 return repr(value)
             return [plain(entry) for entry in value]
@@ -158,10 +176,15 @@ class Options:
                 raise InputError(
                     f"{option} must be the name of one column, not a {type(name).__name__}."
                 )
-        if (self.cohort is None) == (self.instrument is None):
+        if sum(name is not None for name in (self.cohort, self.instrument, self.exposed)) != 1:
             raise InputError(
-                "Name exactly one of cohort= (each unit's first exposed period) and instrument= "
-                "(a 0/1 column of exposure)."
+                "Name exactly one of cohort= (each unit's first exposed period), exposed= (a "
+                "group, with its start=) and instrument= (a 0/1 column of exposure)."
+            )
+        if (self.exposed is None) != (self.start is None) or isinstance(self.start, list | tuple):
+            raise InputError(
+                "exposed= and start= go together: a 0/1 column and one period, or any column and "
+                "a dict from its exposed values to their periods."
             )
 
     def _check_design(self) -> None:
@@ -171,7 +194,7 @@ class Options:
             raise InputError(
                 "In cross-sections an instrument does not say when a row's group was first "
                 "exposed. Name the column at which exposure is assigned, such as "
-                "instrument_by='state', or name unit= if this is a panel."
+                "instrument_by='state'. If each unit has one row to a period, name unit= instead."
             )
         if self.unbalanced != "pairs" and self.unit is None:
             raise InputError(f"unbalanced={self.unbalanced!r} is for panels. Name unit= too.")

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import jidid
 
 COLUMNS = {name: name for name in ("outcome", "treatment", "time", "cohort", "unit")}
+PLAIN = {"treatment": None, "covariates": None}
 NUMBERS = ["estimate", "se", "first_stage", "first_stage_se", "reduced_form", "reduced_form_se"]
 seeds = st.integers(0, 2**31)
 
@@ -46,6 +47,12 @@ def states(cohorts, periods=4, people=1, seed=0, drift=0.0):
 def relabelled(data, periods):
     labels = pd.Series(periods, index=range(1, 5))
     return data.assign(**{c: labels.reindex(data[c]).array for c in ("time", "cohort")})
+
+
+def did(data, cohort, now, base):
+    """The difference of mean changes in the outcome, against cohort 0."""
+    means = data.groupby(["cohort", "time"])["outcome"].mean()
+    return means[cohort, now] - means[cohort, base] - (means[0, now] - means[0, base])
 
 
 def solution_of(result):

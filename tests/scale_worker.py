@@ -6,7 +6,8 @@ import warnings
 
 import jax
 import numpy as np
-from common import fit, solution_of, states
+import pandas as pd
+from common import fit, relabelled, solution_of, states
 
 import jidid
 
@@ -53,13 +54,17 @@ def hosts(port, rank):
     data = DATA.assign(name=np.where((host == 0) & (DATA["unit"] % 5 == 0), "a", "b"), w=1.0)
     own, options = data[host == rank], {"covariates": ["x", "name"], "weights": "w"}
     found = {}
+    quarters = pd.period_range("2020", periods=4, freq="QM"[rank])
     spoilt = {
-        "bad weight": own.assign(w=-1.0) if rank else own,
-        "split unit": data[data["time"] % 2 == rank],
+        "bad weight": (own.assign(w=-1.0) if rank else own, {}),
+        "split unit": (data[data["time"] % 2 == rank], {}),
+        "same rows": (data, {"unit": None}),
+        "other steps": (relabelled(own, quarters), {}),
+        "other types": (own.assign(name=1) if rank else own, {}),
     }
-    for name, table in spoilt.items():
+    for name, (table, more) in spoilt.items():
         try:
-            fit(table, **options)
+            fit(table, **options, **more)
         except jidid.InputError as error:
             found[name] = str(error)
     result = fit(own, **options)

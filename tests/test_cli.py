@@ -22,7 +22,7 @@ def test_the_command_line_gives_full_precision(panel, command):
     expected = fit(panel, cluster="cohort", horizon=(-2, 1), placebo=True).to_frame()
     found = pd.read_csv(io.StringIO(done.stdout))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-14, atol=1e-15, check_dtype=False)
-    assert "Note: There is a single cluster" in done.stderr
+    assert "Note: No interval in" in done.stderr
     document = json.loads(command("--format=json", "--aggregate=cohort").stdout)
     assert document["overall"]["se"] == pytest.approx(
         fit(panel).aggregate("cohort").overall.se, rel=1e-14

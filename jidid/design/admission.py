@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jidid.design.batch import Batch
-from jidid.design.cells import last_clean_period
+from jidid.design.cohorts import last_clean_period
 from jidid.design.design import Design
 from jidid.design.layout import Layout, Scattered, widened
 from jidid.design.sample import IN_NO_CELL, USED, Tally
@@ -27,7 +27,7 @@ def admit(batch: Batch, design: Design) -> Admission:
     codes = {
         role: design.codes(role, labels[role]) for role in labels if role not in ("cluster", "unit")
     }
-    clean = last_clean_period(design.cohorts, periods, design.rules.anticipation)
+    clean = last_clean_period(design.cohorts, periods, design.clock, design.rules.anticipation)
     keep, seen = (clean >= 0)[codes["cohort"]], layout.seen
     lines = {"cohort has no base period": ~keep}
     complete = design.rules.unbalanced == "complete"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -15,11 +16,12 @@ from jidid.design.cleaning import clean
 from jidid.design.covariates import Covariate, Covariates
 from jidid.design.exposure import Exposure
 from jidid.design.sample import Tally
+from jidid.design.start import start_ticks
 from jidid.design.variables import Variables, derive
 from jidid.errors import InputError, show
 from jidid.estimands.estimand import Estimand
-from jidid.reading.clock import Clock, Ticks
-from jidid.reading.columns import Labels, Table, numbers
+from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
+from jidid.reading.columns import Labels, Table, is_numeric, numbers
 from jidid.runtime.threads import in_threads, threads_for
 
 
@@ -51,11 +53,13 @@ class Arranger:
     dropped: list[Tally] = field(default_factory=list)
     gaps: list[pd.Series] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    listed: set[Any] = field(default_factory=set)  # the groups in `start` that were met
     rows: int = 0
 
     def arrange(self, supplied: Table) -> Batch | None:
         names, start = self.names, self.rows
         self.rows += len(supplied[names.time])
+        self._check_blanks(supplied)
         exposure = self.exposure
         if exposure is None and names.instrument is not None:
             # A row that is dropped for another reason still tells when exposure began.
@@ -91,7 +95,30 @@ class Arranger:
         features = list(in_threads(lambda c: c.condensed(layout), features, threads_for(len(time))))
         weight = None if names.weights is None else features.pop()
         return Batch(
-            layout, ids, periods, labels, weight, derive(table, names, self.estimand), features
+            layout,
+            ids,
+            periods,
+            labels,
+            weight,
+            derive(table, names, self.estimand, whole=self.whole),
+            features,
+        )
+
+    def _check_blanks(self, table: Table) -> None:
+        """A blank cohort means never exposed, and so must really have been blank."""
+        if self.names.cohort is None or self.names.start is not None:
+            return
+        column = table[self.names.cohort]
+        if (error := column.attrs.get("errors")) is None or not column.isna().any():
+            return
+        if error:
+            raise InputError(
+                f"The cohort column {show(column.name)} holds the spreadsheet error {error}. Mend "
+                "those cells, or write 0 in them if they are never exposed."
+            )
+        self.notes.append(
+            f"In this format an error cell, such as #REF!, reads as blank, and a blank in "
+            f"{show(column.name)} means never exposed. Save it as .xlsx to have that checked."
         )
 
     def _with_value_labels(self, table: Table) -> Table:
@@ -103,6 +130,11 @@ class Arranger:
                 if name is None or name in numeric.values()
                 else table[name].attrs.get("value_labels")
             )
+            if name is not None and table[name].attrs.get("untyped") and name != self.names.by:
+                self.notes.append(
+                    f"The covariate {show(name)} comes from folder names, which have no type, and "
+                    f"is taken as a number. For a category, write C({name})."
+                )
             distinct = labels and len(set(labels.values())) == len(labels)
             if distinct and table[name].dropna().isin(labels).all():
                 labelled[name] = table[name].map(labels).astype("category")
@@ -119,6 +151,10 @@ class Arranger:
 
     def _cohort_ticks(self, column: pd.Series) -> np.ndarray:
         """A missing cohort is never exposed."""
+        if self.names.start is not None:
+            ticks, found = start_ticks(column, self.names.start, self.clock)
+            self.listed |= found
+            return ticks
         ticks = self.clock.ticks(column)
         return np.where(np.isnan(ticks), np.inf, ticks) if ticks.dtype.kind == "f" else ticks
 
@@ -131,7 +167,12 @@ class Arranger:
     def _cohorts(self, exposure: Exposure | None, table: Table, layout: layouts.Layout) -> Labels:
         if exposure is None:
             column = table[self.names.cohort]
-            ticks = self._cohort_ticks(column)
+            ticks, start = self._cohort_ticks(column), self.names.start
+            if start is not None:
+                dates = list(start.values()) if isinstance(start, Mapping) else [start]
+            self.notes += self.clock.remarks(
+                column if start is None else pd.Series(dates, name="start")
+            )
         else:
             if self.exposure is None:
                 exposure.check(self.clock, self.names.instrument, self._exposure_key)
@@ -163,8 +204,10 @@ class Arranger:
         if row is not None:
             first = layout.first_rows()[layout.unit_of_rows()[row]]
             fix = "its first exposed period" if role == "cohort" else "one value, say its first,"
+            switches = role == "cohort" and is_numeric(column) and column.isin([0, 1]).all()
             raise InputError(
                 f"The {role} column {show(column.name)} changes within unit "
                 f"{show(table[self.names.unit].iloc[row])}, from {show(column.iloc[first])} to "
-                f"{show(column.iloc[row])}. Give each unit {fix} in all of its rows."
+                f"{show(column.iloc[row])}. "
+                + (ZERO_ONE_ADVICE if switches else f"Give each unit {fix} in all of its rows.")
             )

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.design.choices import Rules
+from jidid.design.cohorts import last_clean_period
 from jidid.design.event_time import event_times
 from jidid.errors import InputError, check_window, counted, listing
-from jidid.reading.clock import Clock, Ticks
+from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
 
 MAX_CELLS = 10_000
 
@@ -37,19 +38,13 @@ class Cells:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
-def last_clean_period(cohorts: Ticks, periods: Ticks, anticipation: int) -> Int[np.ndarray, " n"]:
-    """The position of each cohort's last period before exposure and its anticipation."""
-    before = np.searchsorted(periods, cohorts) - 1 - anticipation
-    return np.where(np.isinf(cohorts), len(periods), before)
-
-
 def list_cells(
     cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, rules: Rules
 ) -> tuple[Cells, list[str]]:
     """The cells of the `present` cohorts, by cohort and time, and notes on those left out."""
-    clean = last_clean_period(cohorts, periods, rules.anticipation)
+    clean = last_clean_period(cohorts, periods, clock, rules.anticipation)
     usable = present & (clean >= 0)
-    exposed = np.flatnonzero(usable & np.isfinite(cohorts))
+    exposed = np.flatnonzero(usable & (cohorts <= periods[-1]))
     if len(exposed) > MAX_CELLS // 5:
         raise InputError(
             f"There are {len(exposed):,} cohorts, and the limit is {MAX_CELLS // 5:,}. Round each "
@@ -59,7 +54,9 @@ def list_cells(
         grid.ravel() for grid in np.meshgrid(exposed, range(len(periods)), indexing="ij")
     )
     post = periods[time] >= cohorts[cohort]
-    base = np.where(post | (rules.base_period == "universal"), clean[cohort], time - 1)
+    base = np.where(
+        (time > clean[cohort]) | (rules.base_period == "universal"), clean[cohort], time - 1
+    )
     event_time = np.zeros(0)
     if len(cohort):
         event_time = event_times(clock, periods[time], cohorts[cohort], periods)
@@ -108,19 +105,21 @@ def check_cell_count(count: int) -> None:
 
 def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, rules: Rules, column: str) -> str:
     span = f"the periods run from {clock.name(periods[0])} to {clock.name(periods[-1])}"
-    finite = cohorts[np.isfinite(cohorts)]
+    finite = cohorts[cohorts <= periods[-1]]
     if not len(finite):
         return (
             f"No unit is exposed according to column {column}, where {span}. A cohort is the "
             "first exposed period, in the time column's own units."
         )
-    if (last_clean_period(finite, periods, rules.anticipation) < 0).all():
+    if finite.tolist() == [1] and periods[0] >= 1:
+        return f"Column {column} holds 0 and 1, not first exposed periods. {ZERO_ONE_ADVICE}"
+    if (last_clean_period(finite, periods, clock, rules.anticipation) < 0).all():
         return (
             f"No cohort in column {column} has a period before its exposure (and anticipation): "
             f"the cohorts are {listing(map(clock.name, finite))}, and {span}. A cohort is the "
-            "first exposed period; for a 0/1 column of exposure, use instrument=."
+            "first exposed period, in the time column's own units."
         )
-    if len(finite) == len(cohorts) and rules.control == "never":
+    if np.isfinite(cohorts).all() and rules.control == "never":
         return (
             f"There is no control group: no unit in column {column} is never exposed (coded 0, "
             "missing or inf). Use control='notyet' to compare with cohorts exposed later."

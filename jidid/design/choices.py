@@ -22,18 +22,21 @@ class Names(NamedTuple):
     by: Any
     folds: Any
     strata: Any
+    start: Any  # if given, `cohort` names the exposed: one date, or a date for each value
     further: Sequence[Any]  # an estimand's own columns
     panel: bool  # False if a unit's rows are pooled as cross-sections
 
     def by_role(self) -> dict[str, Any]:
-        named = dict(zip(self._fields[:-2], self, strict=False))
+        named = dict(zip(self._fields[:-3], self, strict=False))
         named |= {f"columns[{i}]": name for i, name in enumerate(self.further)}
         return {role: name for role, name in named.items() if name is not None}
 
     def needed(self, covariates: Sequence[Any], available: Sequence[Any]) -> list[Any]:
         named = [*self.by_role().items(), *(("covariates", name) for name in covariates)]
         for role, name in named:
-            check_column(role, name, available)
+            check_column(
+                "exposed" if role == "cohort" and self.start is not None else role, name, available
+            )
         for role in ("outcome", "treatment"):
             if (name := getattr(self, role)) in covariates:
                 raise InputError(

@@ -24,7 +24,11 @@ class Cleaned(NamedTuple):
 def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks]) -> Cleaned:
     """`cohorts_of` gives the cohorts of the rows at some positions, as far as they are known."""
     # A missing cohort means never exposed.
-    needed = [name for name in table if name != names.cohort or name == names.time]
+    needed = [
+        name
+        for name in table
+        if name != names.cohort or name == names.time or names.start is not None
+    ]
     rows = len(table[names.time])
     absent = in_threads(lambda name: columns.missing(table[name]), needed, threads_for(rows))
     reasons = {f"missing {name}": mask for name, mask in zip(needed, absent, strict=True)}

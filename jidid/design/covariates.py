@@ -6,17 +6,20 @@ reference level is needed, and any level can be named when it causes trouble.
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
+from jidid.design.expression import Category, columns_in, evaluate
 from jidid.design.layout import Layout
 from jidid.errors import InputError, show
-from jidid.reading.columns import Labels, decoded, is_numeric, numbers
+from jidid.reading.columns import Labels, Table, is_numeric, numbers
 
 MAX_COLUMNS = 1_000
 
@@ -41,6 +44,7 @@ class Covariate:
 class Covariates:
     columns: tuple[Any, ...] = ()
     formula: Any = None
+    inside: frozenset[str] = frozenset()  # the columns that are in an expression
 
     @classmethod
     def parse(cls, covariates: Any, available: Sequence[Any]) -> Covariates:
@@ -61,7 +65,6 @@ class Covariates:
 
         try:
             formula: Any = formulaic.Formula(text)
-            names = {str(name) for name in formula.required_variables}
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise InputError(
                 f"covariates={text!r} is neither a column nor a formula: "
@@ -71,61 +74,89 @@ class Covariates:
             raise InputError(f"covariates={text!r} must be a formula's right-hand side alone.")
         if not any(str(term) == "1" for term in formula):
             raise InputError(f"Every model has an intercept. Remove the 0 or -1 from {text!r}.")
-        # The parser cannot see the arguments of every transform, so look for columns by name too.
-        words = set(re.findall(r"[^\W\d]\w*(?![\w(=.])", re.sub(r"`.*?`|'.*?'|\".*?\"", "", text)))
-        names = {name if name in available else name.split(".")[0] for name in names}
-        return cls(tuple(sorted(names - {"np"} | words & set(available))), formula)
+        factors = [factor for term in formula for factor in term.factors]
+        inside = [c for f in factors if _is(f, "python") for c in columns_in(f.expr, available)]
+        bare = [factor.expr for factor in factors if _is(factor, "lookup")]
+        return cls(tuple(sorted({*bare, *inside})), formula, frozenset(inside))
 
     @property
     def bare_columns(self) -> list[Any]:
         """The columns that enter as they are, and never inside an expression."""
-        factors = [factor.expr for term in self.formula or () for factor in term.factors]
-        return [c for c in self.columns if not any(str(c) in f and f != c for f in factors)]
+        return [name for name in self.columns if name not in self.inside]
 
-    def expand(self, table: Mapping[Any, pd.Series], *, whole: bool) -> list[Covariate]:
+    def expand(self, table: Table, *, whole: bool) -> list[Covariate]:
         """The covariates of a batch, which may be the `whole` table."""
-        if self.formula is not None:
-            return self._evaluate(pd.DataFrame({c: table[c] for c in self.columns}), whole)
-        return [_plain(table[name]) for name in dict.fromkeys(self.columns)]
-
-    def _evaluate(self, frame: pd.DataFrame, whole: bool) -> list[Covariate]:
-        import formulaic
-
-        for name in frame:
-            column = frame[name]
-            if is_numeric(column):
-                frame[name] = numbers(column).astype(np.float64)
-            else:
-                _check_levels(column, _level_count(column))
-                frame[name] = decoded(column).astype(str).astype("category")
-        check_width(sum(_term_width(term, frame) for term in self.formula) - 1)
-        try:
-            with np.errstate(all="ignore"):
-                matrix = self.formula.get_model_matrix(
-                    frame, ensure_full_rank=False, na_action="ignore", output="numpy", context={}
-                )
-        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-            raise InputError(f"The covariates' formula cannot be evaluated: {error}") from error
-        spec = matrix.model_spec
-        if spec.transform_state and not whole:
-            raise InputError(
-                f"{next(iter(spec.transform_state))} depends on the whole table, which is read in "
-                "parts here. Compute that column beforehand, or write it out, as in I(age**2)."
-            )
-        covariates, values = [], np.asarray(matrix, np.float64)
-        for term, positions in spec.term_indices.items():
-            for position in positions if str(term) != "1" else ():
-                name, column = spec.column_names[position], values[:, position]
-                if not np.isfinite(column).all():
-                    row = int(np.isfinite(column).argmin())
-                    inputs = ", ".join(f"{c}={show(frame[c].iloc[row])}" for c in frame)
-                    raise InputError(
-                        f"The covariate {name} is {column[row]} where {inputs}. Change the "
-                        "formula, or drop those rows."
-                    )
-                name = re.sub(r"\[(-?\d+)\.0\]", r"[\1]", name)
-                covariates.append(Covariate(str(term), (name,), np.ascontiguousarray(column)))
+        if self.formula is None:
+            return [_plain(table[name]) for name in dict.fromkeys(self.columns)]
+        terms = [[f for f in term.factors if not _is(f, "literal")] for term in self.formula]
+        factors = {factor.expr: factor for term in terms for factor in term}
+        found = {text: self._factor(factor, table, whole) for text, factor in factors.items()}
+        covariates = []
+        for term, own in zip(self.formula, terms, strict=True):
+            crossed = reduce(_crossed, (found[factor.expr] for factor in own)) if own else []
+            covariates += [replace(covariate, term=str(term)) for covariate in crossed]
         return covariates
+
+    def _factor(self, factor: Any, table: Table, whole: bool) -> list[Covariate]:
+        text = factor.expr
+        found = table[text] if _is(factor, "lookup") else evaluate(text, table, whole=whole)
+        if isinstance(found, Category):
+            return [_category(found.values.rename(text))]
+        keys = getattr(getattr(found, "__formulaic_metadata__", None), "column_names", None)
+        found = getattr(found, "__wrapped__", found)
+        if isinstance(found, dict) or np.ndim(found) == 2:
+            frame = pd.DataFrame(found)
+            columns = [
+                frame[key].rename(f"{text}[{name}]")
+                for key, name in zip(frame, keys or frame, strict=False)
+            ]
+        elif np.ndim(found) == 1:
+            columns = [pd.Series(found).rename(text)]
+        else:
+            raise InputError(f"The covariate {text} is one value, not a column. Remove it.")
+        covariates = [_plain(c) if is_numeric(c) else _category(c) for c in columns]
+        for each in covariates:
+            if not (finite := np.isfinite(each.values)).all():
+                row = int(finite.argmin())
+                inputs = ", ".join(f"{c}={show(table[c].iloc[row])}" for c in self.columns)
+                raise InputError(
+                    f"The covariate {each.term} is {each.values[row]} where {inputs}. Change the "
+                    "formula, or drop those rows."
+                )
+        return covariates
+
+
+def _is(factor: Any, method: str) -> bool:
+    return factor.eval_method.value == method
+
+
+def _crossed(left: list[Covariate], right: list[Covariate]) -> list[Covariate]:
+    """An interaction. That of two categories is one category, of the pairs that occur."""
+    if left[0].categorical and right[0].categorical:
+        (a,), (b,) = left, right
+        pairs = Labels.of(b.values.astype(np.int64) * len(a.names) + a.values)
+        check_width(len(pairs.levels))
+        names = tuple(
+            f"{a.names[at % len(a.names)]}:{b.names[at // len(a.names)]}" for at in pairs.levels
+        )
+        return [Covariate("", names, _narrow(pairs.codes), categorical=True)]
+
+    def columns(side: list[Covariate]) -> list[tuple[str, np.ndarray]]:
+        return [
+            (name, c.values == at if c.categorical else c.values)
+            for c in side
+            for at, name in enumerate(c.names)
+        ]
+
+    check_width(sum(len(c.names) for c in left) * sum(len(c.names) for c in right))
+    return [
+        Covariate("", (f"{a}:{b}",), np.multiply(x, y, dtype=np.float64))
+        for (b, y), (a, x) in product(columns(right), columns(left))
+    ]
+
+
+def _narrow(codes: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    return codes.astype(np.int16, copy=False)
 
 
 def _plain(column: pd.Series) -> Covariate:
@@ -137,29 +168,17 @@ def _plain(column: pd.Series) -> Covariate:
             f"The covariate {show(column.name)} holds dates, such as {show(column.iloc[0])}. "
             "Convert it to a number, such as an age in years."
         )
-    _check_levels(column, _level_count(column))
+    return _category(column)
+
+
+def _category(column: pd.Series) -> Covariate:
+    _check_levels(column, column.iloc[:: 1 + len(column) // 20_000].nunique())
     labels = Labels.of(column)
+    if labels.codes.min() < 0:
+        raise InputError(f"The covariate {column.name} is missing in some rows. Give them a level.")
     _check_levels(column, len(labels.levels))
-    names = tuple(f"{term}[{level}]" for level in labels.levels)
-    return Covariate(term, names, labels.codes, categorical=True)
-
-
-def _level_count(column: pd.Series) -> int:
-    """The number of levels, or a lower bound if that is over the limit already."""
-    seen = column.iloc[:: 1 + len(column) // 50_000].nunique()
-    return seen if seen > MAX_COLUMNS or len(column) <= 50_000 else column.nunique()
-
-
-def _term_width(term: Any, frame: pd.DataFrame) -> int:
-    width = 1
-    for factor in term.factors:
-        wrapped = re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor.expr)
-        name = wrapped[1] if wrapped else factor.expr
-        if name in frame and (wrapped or not is_numeric(frame[name])):
-            levels = _level_count(frame[name])
-            _check_levels(frame[name], levels)
-            width *= levels
-    return width
+    names = tuple(f"{column.name}[{v if isinstance(v, str) else show(v)}]" for v in labels.levels)
+    return Covariate(str(column.name), names, _narrow(labels.codes), categorical=True)
 
 
 def _words_among_numbers(column: pd.Series) -> pd.Series:
@@ -186,7 +205,8 @@ def _check_levels(column: pd.Series, levels: int) -> None:
         raise InputError(
             f"The covariate {show(column.name)} is a category with at least {levels:,} levels in "
             f"{len(column):,} rows, such as {show(column.iloc[0])} (the limit is {MAX_COLUMNS:,} "
-            "levels, with two rows to each). Group its levels, or convert it to numbers."
+            "levels, with two rows to each). Group its levels, or convert it to numbers. A "
+            "unit's or group's fixed effect is differenced out already: leave it out."
         )
 
 

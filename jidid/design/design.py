@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.design.cells import Cells, check_cell_count, last_clean_period, list_cells, why_no_cells
+from jidid.design.cells import Cells, check_cell_count, list_cells, why_no_cells
 from jidid.design.choices import Names, Rules
+from jidid.design.cohorts import last_clean_period, settle_cohorts
 from jidid.design.covariates import check_width
-from jidid.design.exposure import settle_cohorts
+from jidid.design.event_time import coding_of
 from jidid.design.layout import check_period_count
 from jidid.design.outline import Outline
 from jidid.design.variables import Extent
@@ -55,8 +56,7 @@ class Design:
 
 def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) -> Design:
     clock = outlines[0].clock
-    if any(outline.clock.kind != clock.kind for outline in outlines):
-        raise InputError(f"The time column {show(names.time)} must have one type everywhere.")
+    _check_types(outlines)
     periods = np.unique(np.concatenate([outline.periods for outline in outlines]))
     check_period_count(len(periods), sum(outline.rows for outline in outlines), names.time)
     if len(periods) < 2:
@@ -65,7 +65,21 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
             "the usable rows. A difference in differences needs one before exposure and one after."
         )
     levels = {role: union(s.levels[role] for s in outlines) for role in outlines[0].levels}
-    settled, notes = settle_cohorts(levels["cohort"].to_numpy(), periods, clock, names.cohort)
+    settled, notes = settle_cohorts(
+        levels["cohort"].to_numpy(),
+        periods,
+        clock,
+        names.cohort if names.start is None else None,
+        rules.anticipation,
+    )
+    if coding := coding_of(clock, periods):
+        unit = "those steps" if coding.unit == 1 else "the column's units"
+        notes.append(
+            f"The periods in {show(names.time)} are read as {coding.name}, and event times are in "
+            f"{unit}. If that is wrong, number the periods 1, 2, 3."
+        )
+    elif clock.kind == "fiscal year":
+        notes.append(f"The periods in {show(names.time)} are read as fiscal years.")
     cohorts, cohort_at = np.unique(settled, return_inverse=True)
     cohort_of_code = pd.Series(cohort_at, levels["cohort"])
 
@@ -78,7 +92,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
     cells, cell_notes = _cells(
         cohorts, present, periods, clock, levels.get("by"), names, rules, components
     )
-    if (early := last_clean_period(cohorts, periods, rules.anticipation) < 0).any():
+    if (early := last_clean_period(cohorts, periods, clock, rules.anticipation) < 0).any():
         notes.append(
             "Cohorts without a base period before their exposure are dropped: "
             f"{listing(map(clock.name, cohorts[early]))}."
@@ -111,6 +125,17 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         varying=bool(varying),
         notes=(*notes, *cell_notes),
     )
+
+
+def _check_types(outlines: list[Outline]) -> None:
+    kinds: dict[str, str] = {}
+    for outline in outlines:
+        for name, kind in outline.kinds.items():
+            if kinds.setdefault(name, kind) != kind:
+                raise InputError(
+                    f"{name} is {kinds[name]} in some rows and {kind} in others. Give it one type "
+                    "in every file and process."
+                )
 
 
 def _cells(

@@ -118,3 +118,13 @@ def _check_responses(program: Program, design: Design) -> list[str]:
         f"The treatment {show(design.names.treatment)} is not binary, so each ratio is an average "
         "causal response: the effect of one unit of treatment, among those whom exposure moves."
     ]
+
+
+def check_unchanged(estimator: Estimator) -> None:
+    """A copy of an estimand still reads the globals and closures that its formula did."""
+    program = estimator.program
+    if not estimator.method.preset and trace(program.estimand, program.setting) != program:
+        raise InputError(
+            f"The formula of the estimand {program.estimand!r} has changed since this fit was "
+            "made. Estimate again."
+        )

@@ -1,4 +1,4 @@
-"""Cohorts: from a 0/1 instrument, and the codings of the never exposed."""
+"""Cohorts from a 0/1 instrument."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, counted, listing, show
+from jidid.errors import InputError, counted, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels, numbers
-
-_STATA_ZERO = pd.Timestamp("1960-01-01").timestamp()
 
 
 @dataclass(frozen=True)
@@ -89,46 +87,3 @@ def uncertain_cohorts(gaps: Iterable[pd.Series], periods: Ticks, key: object) ->
         "may have begun. Their cohort is the first period in which it is seen to be 1, or never. "
         "Name cohort= or instrument_by= if the dates are known."
     ]
-
-
-def settle_cohorts(
-    coded: Ticks, periods: Ticks, clock: Clock, column: object | None
-) -> tuple[Ticks, list[str]]:
-    """Each distinct cohort code as a period, or as infinity for the never exposed."""
-    cohorts, notes = coded.astype(float), []
-    if np.isneginf(cohorts).any():
-        raise InputError(
-            f"The cohort column {show(column)} holds -inf. Code the never exposed as 0, missing or "
-            "inf, and the always exposed by a period at or before the first."
-        )
-    if column is not None and clock.kind == "number" and (cohorts == 0).any():
-        if periods[0] == 0:
-            notes.append(
-                f"Cohort 0 in {show(column)} is taken as never exposed, although 0 is also the "
-                "first period."
-            )
-        if not periods[0] < 0 <= periods[-1]:
-            cohorts[cohorts == 0] = np.inf
-        elif not np.isinf(cohorts).any():
-            raise InputError(
-                f"Cohort 0 in {show(column)} is ambiguous: it may mean never exposed, or first "
-                "exposed in period 0. Code the never exposed as missing or inf; if there are none, "
-                "add a constant to time and cohort so that the periods are positive."
-            )
-    if clock.kind == "date" and periods[0] > _STATA_ZERO and (cohorts == _STATA_ZERO).any():
-        notes.append(
-            "Cohort 1960-01-01, which is date 0 in Stata and SAS, is taken as never exposed."
-        )
-        cohorts[cohorts == _STATA_ZERO] = np.inf
-    # A cohort stored in single precision must still meet its period.
-    nearest = periods[np.abs(np.minimum(cohorts, periods[-1])[:, None] - periods).argmin(1)]
-    slack = np.minimum(2e-7 * np.abs(nearest), np.diff(periods).min(initial=np.inf) / 100)
-    close = (np.abs(cohorts - nearest) <= slack) & (clock.kind == "number")
-    cohorts = np.where(close & (nearest != np.round(nearest)), nearest, cohorts)
-    late = np.isfinite(cohorts) & (cohorts > periods[-1])
-    if late.any():
-        notes.append(
-            f"Cohorts after the last period count as never exposed: "
-            f"{listing(map(clock.name, cohorts[late]))}."
-        )
-    return np.where(late, np.inf, cohorts), notes

@@ -150,7 +150,8 @@ def arrange(
         raise InputError(
             f"Unit {show(unit.iloc[row])} in column {show(unit.name)} has more than one row in "
             f"period {clock.name(time[row])}. Keep one row for each unit and period, or leave out "
-            "unit= if these are repeated cross-sections."
+            "unit= if these are repeated cross-sections, and name that column as cluster= (and as "
+            "instrument_by=, with an instrument)."
         )
     ticks = periods.levels.to_numpy()
     if seen.all():

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jidid.design.batch import Batch
+from jidid.design.choices import Names
 from jidid.design.variables import Extent
+from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.runtime.threads import in_threads, threads_for
 
@@ -24,9 +28,11 @@ class Outline:
     varying: set[str]
     positions: list[dict[str, int]]
     extents: list[Extent]
+    kinds: dict[str, str]  # of labels and covariates
+    digest: bytes  # of some rows, to tell one batch from another
 
     @classmethod
-    def of(cls, batch: Batch, clock: Clock) -> Outline:
+    def of(cls, batch: Batch, clock: Clock, names: Names) -> Outline:
         roles = ("cohort", "by", "strata", "folds")
         levels = {role: batch.labels[role].levels for role in roles if role in batch.labels}
         cohorts_by = np.ones((len(levels.get("by", [0])), len(levels["cohort"])), bool)
@@ -43,6 +49,31 @@ class Outline:
         arrays, positions = batch.variables.arrays, batch.variables.positions
         extents = list(in_threads(Extent.of, arrays, threads_for(len(arrays[0]))))
         rows = len(arrays[0])
-        return cls(
-            rows, clock, batch.periods, levels, cohorts_by, columns, varying, positions, extents
+        for name, at in positions[0].items():
+            _check_scale(names.by_role().get(name, name), extents[at][:2])
+        for feature in features:
+            _check_scale(feature.term, feature.values[:: 1 + len(feature.values) // 1000])
+        kinds = {
+            f"The {role} column": _kind(own.levels.dtype.kind in "iufb")
+            for role, own in batch.labels.items()
+        }
+        kinds |= {f"The covariate {c.term}": _kind(not c.categorical) for c in batch.covariates}
+        sampled = (*arrays, batch.labels["cohort"].codes, batch.periods)
+        some = np.concatenate([array[:: 1 + len(array) // 1000] for array in sampled], dtype=float)
+        digest = hashlib.sha256(some.tobytes()).digest()
+        found = batch.periods, levels, cohorts_by, columns, varying, positions, extents
+        return cls(rows, clock, *found, kinds, digest)
+
+
+def _kind(numeric: bool) -> str:
+    return "a number" if numeric else "a category"
+
+
+def _check_scale(name: Any, values: Any) -> None:
+    """A variance is a square, and its degrees of freedom a square again."""
+    size = float(np.abs(np.asarray(values, float)).max())
+    if size and not 1e-70 <= size <= 1e70:
+        raise InputError(
+            f"Column {show(name)} is of the order of {size:.0e}, too extreme to square. Change its "
+            f"unit: divide it by {size:.0e}."
         )

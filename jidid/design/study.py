@@ -17,11 +17,12 @@ from jidid.design.exposure import Exposure, uncertain_cohorts
 from jidid.design.folds import Cards, draw_folds
 from jidid.design.outline import Outline
 from jidid.design.sample import Tally
+from jidid.design.start import absent_groups
 from jidid.design.variables import components_of
 from jidid.errors import InputError, listing, show
 from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import Clock
-from jidid.reading.columns import hashes, union
+from jidid.reading.columns import hashes, lookalikes, union
 from jidid.reading.source import Source
 from jidid.runtime.team import Team
 
@@ -54,15 +55,22 @@ def design_study(
     held: list[Batch] = []
     outlines, ids, clusters, cards = [], [], [], []
     for batch in arranged(arranger, "Reading"):
-        outlines.append(Outline.of(batch, arranger.clock))
+        outlines.append(Outline.of(batch, arranger.clock, names))
         ids.append(batch.ids)
         clusters += [batch.labels["cluster"].levels] if "cluster" in batch.labels else []
         cards += [Cards.of(batch)] if folding.folds > 1 else []
-        held += [] if source.scratch else [batch]
+        held += [] if source.streamed else [batch]
     if not outlines:
         reasons = listing(dict.fromkeys(tally.reason for tally in arranger.dropped))
         raise InputError(f"No row is usable ({reasons}). Fill those columns, or leave them out.")
-    design = agree(team.concatenate(outlines), names, rules, len(components_of(estimand)))
+    everyone = team.gather(outlines)
+    listed = absent_groups(names.start, set().union(*team.gather(arranger.listed)), names.cohort)
+    baseline = _baseline_advice(arranger)
+    try:
+        outlines = [outline for own in everyone for outline in own]
+        design = agree(outlines, names, rules, len(components_of(estimand)))
+    except InputError as error:
+        raise InputError(" ".join([*baseline, str(error)])) from None
     _check_counts(design, folding)
     units = ids[0].append(ids[1:]) if ids[1:] else ids[0]
     units = units.rename(names.unit if names.panel else "row")
@@ -71,15 +79,37 @@ def design_study(
         _check_not_split(units, names.unit, team)
     if clusters:
         _check_not_split(cluster_levels, names.cluster, team)
+    elif len({tuple(outline.digest for outline in own) for own in everyone}) < team.size:
+        raise InputError(
+            "Two processes were given the same rows, which would count twice. Give each its own "
+            "part of the table."
+        )
 
     if arranger.exposure is None:
         gaps, key = team.concatenate(arranger.gaps), names.unit
     else:
         gaps, key = [arranger.exposure.gaps()], names.instrument_by
-    notes = [*source.notes, *dict.fromkeys(arranger.notes)]
+    notes = [*source.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
+    labels = {names.unit: units} if names.panel else {}
+    labels |= {names.cluster: cluster_levels} if clusters else {}
+    labels |= {names.instrument_by: arranger.exposure.keys} if arranger.exposure else {}
+    labels |= {
+        getattr(names, role): design.levels[role] for role in design.levels if role != "cohort"
+    }
+    for term in dict.fromkeys(design.terms):
+        own = [
+            c[len(term) + 1 : -1]
+            for c, t in zip(design.columns, design.terms, strict=True)
+            if t == term
+        ]
+        labels[term] = pd.Index(own)
+    notes += [note for column, levels in labels.items() for note in lookalikes(column, levels)]
+    notes = list(dict.fromkeys(team.concatenate(notes)))
     return Study(
         design,
-        lambda: held or arranged(replace(arranger, dropped=[], gaps=[], rows=0), "Tiling"),
+        lambda: (
+            held or arranged(replace(arranger, dropped=[], gaps=[], notes=[], rows=0), "Tiling")
+        ),
         units,
         cluster_levels,
         draw_folds(cards, design, folding) if cards else [],
@@ -94,13 +124,44 @@ def _arranger(
     first = next(iter(source.tables(None)), None)
     if first is None or not len(first[names.time]):
         raise InputError("The table is empty. Pass one with a row for each unit and period.")
-    whole = source.scratch is None and team.size == 1
-    arranger = Arranger(names, estimand, covariates, Clock.of(first[names.time]), whole)
+    whole = not source.streamed and team.size == 1
+    arranger = Arranger(names, estimand, covariates, _clock(first[names.time], source, team), whole)
     if (key := names.instrument_by) is not None:
         own = Exposure.merged(arranger.exposure_of(t, key) for t in source.tables("Cohorts"))
         arranger.exposure = Exposure.merged(team.gather(own))
         arranger.exposure.check(arranger.clock, names.instrument, key)
     return arranger
+
+
+def _clock(time: pd.Series, source: Source, team: Team) -> Clock:
+    """One for all batches and processes: "2000-01" is a month or a fiscal year, by its company."""
+    own, texts = Clock.of(time), []
+    if own.kind in ("date", "fiscal year") and (source.streamed or team.size > 1):
+        ambiguous = own.kind == "fiscal year"
+        for table in source.tables("Periods") if ambiguous else [{time.name: time}]:
+            texts += [text for text in table[time.name].dropna().unique() if isinstance(text, str)]
+    if texts := team.concatenate(texts):
+        own = Clock.of(pd.Series(texts, name=time.name))
+    for other in team.gather(own):
+        if other != own:
+            raise InputError(
+                f"The time column {show(time.name)} is a {own.kind} ({own.detail}) in one process, "
+                f"and a {other.kind} ({other.detail}) in another. Give it one type everywhere."
+            )
+    return own
+
+
+def _baseline_advice(arranger: Arranger) -> list[str]:
+    unit, advice = arranger.names.unit, []
+    for name in arranger.covariates.columns if unit is not None else ():
+        rows = sum(tally.rows for tally in arranger.dropped if tally.reason == f"missing {name}")
+        if 2 * rows >= arranger.rows:
+            advice.append(
+                f"The covariate {show(name)} is missing in {rows / arranger.rows:.0%} of the rows, "
+                "which are dropped. If it was recorded once, copy it to each unit's other rows: "
+                f"data[{name!r}] = data.groupby({unit!r})[{name!r}].transform('first')."
+            )
+    return advice
 
 
 def _check_counts(design: Design, folding: Folding) -> None:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jidid.design.choices import Names
+from jidid.design.expression import is_row_by_row
 from jidid.errors import InputError
 from jidid.estimands.estimand import Estimand
 from jidid.reading.columns import Table, numbers
@@ -50,7 +52,7 @@ def components_of(estimand: Estimand) -> list[Hashable]:
     return list(components)
 
 
-def derive(table: Table, names: Names, estimand: Estimand) -> Variables:
+def derive(table: Table, names: Names, estimand: Estimand, *, whole: bool) -> Variables:
     named = {"outcome": names.outcome, "treatment": names.treatment}
     for name in estimand.columns:
         if named.setdefault(name, name) != name:
@@ -63,10 +65,24 @@ def derive(table: Table, names: Names, estimand: Estimand) -> Variables:
         for name, values in estimand.variables(data, component).items():
             own[name] = len(arrays)
             arrays.append(_checked(name, values, len(arrays[0])))
+        made = partial(_made, estimand, component)
+        if (
+            not whole
+            and own != {n: at for at, n in enumerate(read)}
+            and not is_row_by_row(made, read)
+        ):
+            raise InputError(
+                f"The variables() of {estimand!r} depend on the whole table, which is read in "
+                "parts here. Work row by row, with any mean or quantile computed beforehand."
+            )
         if positions and own.keys() != positions[0].keys():
             raise InputError("variables() must return the same names for every component.")
         positions.append(own)
     return Variables(arrays, positions)
+
+
+def _made(estimand: Estimand, component: Hashable, columns: dict[str, np.ndarray]) -> Any:
+    return dict(estimand.variables(_Floats(columns), component))
 
 
 class _Floats(dict[str, np.ndarray]):

@@ -130,7 +130,7 @@ class Cell:
             )
         return replace(group, period=None) if self.panel else group
 
-    def _predict(self, variable: str, period: str, among: Group) -> PerRow:
+    def _predict(self, variable: str, period: str, among: Group, optional: bool = False) -> PerRow:
         declared, among = self._regression(variable), self._group(among)
         weighting = declared.weighted_by
         parent = None
@@ -141,7 +141,7 @@ class Cell:
             nuisance = Nuisance(declared.model, among, variable, period, weighted_by=parent)
         else:
             nuisance = Nuisance(declared.model, among.at(period), variable, weighted_by=parent)
-        return nuisance.family.mean(self._source.index(nuisance))
+        return nuisance.family.mean(self._source.index(replace(nuisance, optional=optional)))
 
     def _regression(self, variable: str) -> Regression:
         self._check_variable(variable)

@@ -32,7 +32,7 @@ def dr_contrast(
 
     def level(period: str) -> Block:
         y = times * cell.value(variable)
-        m_exposed = times * cell.predict(variable, period, exposed)
+        m_exposed = times * cell._predict(variable, period, exposed, optional=True)
         m_control = times * cell.predict(variable, period, control)
         return (
             cell.mean(y - m_exposed, among=exposed.at(period))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jidid.estimands.groups import CONTROL, EXPOSED, Group
@@ -46,6 +46,8 @@ class Nuisance:
     period: str | None = None  # a panel's response: "now", "base" or "change"
     of: Group | None = None
     weighted_by: Nuisance | None = None
+    # Any predictions would leave the formula consistent, so it may meet covariates it has not seen.
+    optional: bool = field(default=False, compare=False)
 
     @property
     def family(self) -> Family:

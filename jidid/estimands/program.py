@@ -27,6 +27,7 @@ class Recorder:
     total_of: Callable[[int], Block]
     values: dict[tuple[str, str], PerRow] = field(default_factory=dict)
     indices: dict[Nuisance, PerRow] = field(default_factory=dict)
+    required: set[Nuisance] = field(default_factory=set)
     terms: list[Any] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
 
@@ -36,6 +37,8 @@ class Recorder:
         return self.values[variable, period]
 
     def index(self, nuisance: Nuisance) -> PerRow:
+        if not nuisance.optional:
+            self.required.add(nuisance)
         if nuisance not in self.indices:
             self.indices[nuisance] = self.index_of(len(self.indices))
         return self.indices[nuisance]

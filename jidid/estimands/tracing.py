@@ -1,7 +1,8 @@
 """Run a formula once without data, to learn what it needs and to catch its mistakes."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -57,13 +58,13 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
     if not totals or _reached(traced.jaxpr, values + indices, parts):
         raise InputError("The formula's result must be built from cell.mean or cell.probability.")
 
-    nuisances = tuple(source.indices)
+    nuisances = tuple(replace(n, optional=n not in source.required) for n in source.indices)
     read = [name for name, _ in source.values] + [n.variable for n in nuisances if n.variable]
     # Compiled code is keyed by what the formula computes, so an edited one is never stale.
     digest = hashlib.sha256(
         repr((traced, list(source.values), nuisances, source.groups, setting.trim)).encode()
     )
-    for constant in traced.consts:
+    for constant in _constants(traced):
         digest.update(np.asarray(constant).tobytes())
     return Program(
         digest.hexdigest(),
@@ -82,6 +83,16 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
             for part in parts
         ),
     )
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """Every number and array in a formula, those in nested functions too."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield from (a.val for a in equation.invars if isinstance(a, jax.extend.core.Literal))
+        for nested in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(nested, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
+                yield from _constants(nested)
 
 
 def _variables(atoms: Iterable[Any]) -> list[Any]:

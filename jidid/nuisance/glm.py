@@ -36,7 +36,8 @@ def fit_coefficients(
     ridge = penalty * jnp.eye(len(design))
     gram, average = jax.lax.stop_gradient((design @ (weight * design).T + ridge, weight @ y))
     basis, _ = newton.whiten(gram)
-    constant = jnp.where(weight != 0, y == y[jnp.argmax(weight)], True).all()
+    # No argmax: it is lowered after the float64 context has ended, and then fails.
+    constant = jnp.where(weight != 0, y, -np.inf).max() == jnp.where(weight != 0, y, np.inf).min()
     # The problem is scaled by the family's slope, and a linear one by its response's size.
     scale = jnp.where(constant, 1.0, family.slope(average))
     size = jax.lax.stop_gradient(weight @ y**2) ** 0.5

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -104,28 +105,57 @@ class ScikitLearner(Learner):
             ]
             if unseeded:
                 model.set_params(**dict.fromkeys(unseeded, rows.seed))
-        keywords = {} if rows.weight is None else {self._weight_keyword(): rows.normalised_weight()}
-        model.fit(rows.x, rows.y, **keywords)
+        if rows.weight is None:
+            model.fit(rows.x, rows.y)
+        else:
+            self._fit_weighted(model, rows)
         if self.in_levels:
             return lambda x: np.asarray(model.predict_proba(x))[:, 1]
         return lambda x: np.ravel(model.predict(x))
 
-    def _weight_keyword(self) -> str:
-        final, prefix = self.estimator, ""
-        while hasattr(final, "steps"):
-            name, final = final.steps[-1]
-            prefix += f"{name}__"
-        # A search hands the weights on to the estimator that it wraps.
-        inner = final.estimator if hasattr(final, "refit") else final
-        if "sample_weight" not in inspect.signature(inner.fit).parameters:
+    def _fit_weighted(self, model: Any, rows: Training) -> None:
+        import sklearn
+
+        weight = rows.normalised_weight()
+        if sklearn.get_config()["enable_metadata_routing"] and _requests_weights(model):
+            # Some step may have left its request unset, and then they go by name.
+            with suppress(sklearn.exceptions.UnsetMetadataPassedError, NotImplementedError):
+                model.fit(rows.x, rows.y, sample_weight=weight)
+                return
+        try:
+            with sklearn.config_context(enable_metadata_routing=False):
+                model.fit(rows.x, rows.y, **{_weight_keyword(model): weight})
+        except TypeError as error:
+            if "weight" not in str(error):
+                raise
             raise InputError(
-                f"The learner {self!r} cannot take sampling weights: its fit has no "
-                "sample_weight. Choose a learner that has, or leave out weights=."
-            )
-        return prefix + "sample_weight"
+                f"The learner {self!r} cannot take sampling weights ({error}). Choose a learner "
+                "whose fit has sample_weight, or leave out weights=."
+            ) from error
 
     def __repr__(self) -> str:
         return type(self.estimator).__name__
+
+
+def _requests_weights(model: Any) -> bool:
+    routing = model.get_metadata_routing() if hasattr(model, "get_metadata_routing") else None
+    return hasattr(routing, "route_params") and bool(routing.consumes("fit", ["sample_weight"]))  # type: ignore[union-attr]
+
+
+def _weight_keyword(model: Any) -> str:
+    if hasattr(model, "steps"):
+        return f"{model.steps[-1][0]}__{_weight_keyword(model.steps[-1][1])}"
+    parameters = inspect.signature(model.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    # A wrapper, such as a search, hands its keywords on.
+    if any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
+        for inner in (getattr(model, name, None) for name in ("estimator", "regressor")):
+            if inner is not None:
+                return _weight_keyword(inner)
+        if type(model).__module__.startswith("sklearn."):
+            return "sample_weight"
+    raise TypeError(f"{type(model).__name__}.fit has no sample_weight")
 
 
 def resolve_model(option: str, model: Any, *, propensity: bool) -> Model:

@@ -190,7 +190,8 @@ class _Planner:
             else:
                 applied_to = plan.sample_of[nuisance.of][cell]
             fitted_on = plan.sample_of[nuisance.among][cell]
-            plan.extrapolations.append(Extrapolation(cell, j, fitted_on, applied_to))
+            if not nuisance.optional:
+                plan.extrapolations.append(Extrapolation(cell, j, fitted_on, applied_to))
             for training, predicted in splits:
                 parent = None
                 if nuisance.weighted_by is not None:

@@ -15,6 +15,12 @@ from jidid.passes.plan import Plan
 _LEAK = 1e-9
 
 
+_ONE_FOLD = (
+    "a whole group is in one fold, which leaves none of it to train on. Use folds that cut across "
+    "each cohort or, if a cohort is one cluster, method='dr'"
+)
+
+
 def unidentified(moments: Moments, plan: Plan, program: Program, design: Design) -> dict[int, str]:
     """The cells that lack a group, or would extrapolate a model beyond its covariates, and why."""
     reasons: dict[int, str] = {}
@@ -22,6 +28,13 @@ def unidentified(moments: Moments, plan: Plan, program: Program, design: Design)
     for group, samples in plan.sample_of.items():
         for cell in np.flatnonzero(moments.count[samples, 0] == 0).tolist():
             reasons.setdefault(cell, f"no {noun} among {group}")
+    design_sample, labelled, _ = np.array(plan.fit_samples, int).reshape(-1, 3).T
+    rows, ones = moments.count[design_sample, 0], moments.count[labelled, 0]
+    propensity = np.array([key.of is not None for key in plan.fits], bool)
+    for cell in plan.cell[
+        ((rows == 0) | (propensity & ((ones == 0) | (ones == rows))))[plan.fit].any(1)
+    ].tolist():
+        reasons.setdefault(cell, _ONE_FOLD)
     if not plan.extrapolations:
         return reasons
     uses = np.array(plan.extrapolations)
@@ -33,13 +46,34 @@ def unidentified(moments: Moments, plan: Plan, program: Program, design: Design)
             continue
         nuisance = program.nuisances[j]
         absent = _constant_only_in(moments.gram[fitted_on, 0], moments.gram[applied_to, 0], design)
-        if absent:
+        exposed, controls = (moments.gram[plan.sample_of[g][cell], 0] for g in (EXPOSED, CONTROL))
+        if term := _fixed_effect(exposed, controls, design):
+            reasons[cell] = (
+                f"no overlap: {term} tells the exposed from the controls, as a group's fixed "
+                "effect does. Those are differenced out already: leave it out of the covariates"
+            )
+        elif absent:
             reasons[cell] = f"no overlap: {absent} among {nuisance.among}"
         elif isinstance(nuisance.model, Family):
             few = moments.count[fitted_on, 0] <= len(design.columns)
             cause = "too few observations for the covariates" if few else "collinear covariates"
             reasons[cell] = f"{cause} among {nuisance.among}"
     return reasons
+
+
+def _fixed_effect(exposed: np.ndarray, controls: np.ndarray, design: Design) -> str:
+    """A term with no level, or no value, that both sides have."""
+    means = np.array([exposed[0, 1:], controls[0, 1:]])
+    squares = np.array([np.diag(exposed)[1:], np.diag(controls)[1:]])
+    constant = squares - means**2 <= newton.RANK_TOLERANCE * squares
+    absent, terms = constant & (np.abs(means + design.centres) < 1e-9), np.array(design.terms)
+    for term in dict.fromkeys(design.terms):
+        own = terms == term
+        if own.sum() > 1 and absent[:, own].any(0).all():
+            return term
+        if own.sum() == 1 and constant[:, own].all() and not np.isclose(*means[:, own]):
+            return term
+    return ""
 
 
 def _constant_only_in(sample: np.ndarray, other: np.ndarray, design: Design) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int, Real, UInt64
 
-from jidid.errors import InputError, show
+from jidid.errors import InputError, counted, show
 
 Table = Mapping[Any, pd.Series]
 
@@ -21,6 +21,10 @@ def is_numeric(column: pd.Series) -> bool:
     if column.dtype == object:
         return pd.api.types.infer_dtype(column, skipna=True) in _NUMBER_OBJECTS
     return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column)
+
+
+def is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer", "interval")
 
 
 def decoded(column: pd.Series) -> pd.Series:
@@ -146,3 +150,29 @@ def from_arrow(column: Any, name: Any) -> pd.Series:
     )
     series.name = name
     return series
+
+
+def lookalikes(column: Any, levels: pd.Index) -> list[str]:
+    """A note if distinct labels differ only in case, accents or surrounding spaces."""
+    if len(levels) < 2 or pd.api.types.infer_dtype(levels) != "string":
+        return []
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    text = pa.array(pd.Series(levels))
+    plain = pc.utf8_trim_whitespace(text)
+    if not pc.all(pc.string_is_ascii(plain)).as_py():
+        plain = pc.replace_substring_regex(pc.utf8_normalize(plain, "NFKD"), r"\p{Mn}", "")
+    if plain.equals(text) and (
+        pc.utf8_lower(text).equals(text) or pc.utf8_upper(text).equals(text)
+    ):
+        return []
+    folded = pc.utf8_lower(plain).to_pandas()
+    if not (repeated := folded.duplicated(keep=False)).any():
+        return []
+    first, second = levels[(folded == folded[repeated].iloc[0]).to_numpy()][:2]
+    return [
+        f"In {show(column)}, {counted(int(repeated.sum()), 'label')} differ only in case, accents "
+        f"or spaces, such as {show(first)} and {show(second)}. They count as different. If they "
+        "are the same, spell them alike."
+    ]

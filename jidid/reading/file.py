@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +16,12 @@ from jidid.reading import delimited
 from jidid.reading.frame import Frame
 from jidid.reading.source import Source
 from jidid.reading.spelling import Spelling
+from jidid.reading.statistical import FORMATS, read_statistical
+from jidid.reading.workbook import SHOWS_ERRORS, read_sheet
 
-_STATISTICAL = {
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-}
 _EXCEL = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_R = (".rda", ".rdata", ".rds")
+_ERROR = r"#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|N/A)"
 _ARROW = (".feather", ".arrow", ".ipc")
 
 
@@ -60,14 +56,27 @@ class File:
         self.columns = [str(name).strip() for name in names]
 
     def frame(self, names: Sequence[str]) -> pd.DataFrame:
-        columns = {}
+        columns, suffix = {}, self.path.suffix.lower()
+        # What a column's blanks may have been: a spreadsheet's error or, if "", any.
+        errors = dict.fromkeys(names, "") if suffix in _EXCEL and suffix not in SHOWS_ERRORS else {}
         for name in names:
             check_column("columns", name, self.columns)
             column = self._raw[self.columns.index(name)].rename(name)
-            is_text = self._spelling is not None and pd.api.types.is_string_dtype(column)
-            columns[name] = self._spelling.convert(column) if self._spelling and is_text else column
+            if self._spelling is not None and pd.api.types.is_string_dtype(column):
+                marked = column[column.str.contains("#", regex=False)].str.strip()
+                for error in marked[marked.str.fullmatch(_ERROR)].unique():
+                    # In a text file, #N/A is also a way to write a missing value.
+                    if error != "#N/A" or suffix in _EXCEL:
+                        raise InputError(
+                            f"Column {show(name)} holds the spreadsheet error {error}. Mend those "
+                            "cells, or empty them if the value is missing."
+                        )
+                    errors[name] = error
+                column = self._spelling.convert(column)
+            columns[name] = column
         frame = pd.DataFrame(columns, copy=False)
         frame.attrs["value_labels"] = {n: v for n, v in self.value_labels.items() if n in columns}
+        frame.attrs |= {"errors": errors} if errors else {}
         return frame
 
     def read(self, names: list[Any], together: Any) -> AbstractContextManager[Source]:
@@ -77,9 +86,18 @@ class File:
         self.path.stat()
         take = self._options.pop
         if suffix in _EXCEL:
-            return self._spelled(*self._excel(take("sheet", None), take("header_row", None)), ",")
-        if suffix in _STATISTICAL:
-            frame = self._statistical(_STATISTICAL[suffix], take("encoding", None))
+            return self._spelled(
+                *read_sheet(self.path, take("sheet", None), take("header_row", None), self.notes),
+                ",",
+            )
+        if suffix in _R:
+            loading = "readRDS({0!r})" if suffix == ".rds" else "get(load({0!r})[1])"
+            raise InputError(
+                f"{self.path.name} is in R's own format. In R, save it as CSV: write.csv("
+                f"{loading.format(self.path.name)}, 'data.csv', row.names = FALSE)."
+            )
+        if suffix in FORMATS:
+            frame, self.value_labels = read_statistical(self.path, take("encoding", None))
         elif suffix in _ARROW or is_parquet(self.path):
             frame = self._arrow(suffix)
         else:
@@ -117,71 +135,19 @@ class File:
         )
         return names, columns
 
-    def _excel(
-        self, sheet: str | None, header_row: int | None
-    ) -> tuple[list[Any], list[pd.Series]]:
-        calamine = _extra("python_calamine")
-        try:
-            book = calamine.CalamineWorkbook.from_path(self.path)
-            if sheet is not None:
-                check_choice("sheet", sheet, book.sheet_names)
-            name = sheet or book.sheet_names[0]
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        except calamine.CalamineError as error:
-            raise InputError(f"{self.path} cannot be read as a workbook: {error}.") from error
-        if sheet is None and len(book.sheet_names) > 1:
-            self.notes.append(f"Read the first sheet, {show(name)}. For another, set sheet.")
-        at = delimited.header_position(rows[:300], header_row, self.notes)
-        table = pd.DataFrame(rows[at + 1 :], columns=range(len(rows[at])), dtype=object)
-        return [show(n).strip("'") if isinstance(n, float) else n for n in rows[at]], [
-            _from_cells(table[c]) for c in table
-        ]
-
-    def _statistical(self, kind: str, encoding: str | None) -> pd.DataFrame:
-        library = _extra("pyreadstat")
-        try:
-            frame, about = getattr(library, f"read_{kind}")(
-                self.path, encoding=encoding, dates_as_pandas_datetime=True
-            )
-        except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
-            raise InputError(
-                f"{self.path} cannot be read: {error}. Save it again, or set encoding."
-            ) from error
-        self.value_labels = about.variable_value_labels
-        for name in frame:
-            if pd.api.types.infer_dtype(frame[name]) == "string":
-                frame[name] = frame[name].mask(frame[name].str.strip() == "")  # their missing text
-            elif frame[name].dtype == object:
-                frame[name] = frame[name].infer_objects()
-        return frame
-
     def _arrow(self, suffix: str) -> pd.DataFrame:
         import pyarrow
 
+        if suffix not in _ARROW:
+            from jidid.reading.parquet import Parquet
+
+            return Parquet.open(self.path).whole()
         try:
-            return pd.read_feather(self.path) if suffix in _ARROW else pd.read_parquet(self.path)
+            frame = pd.read_feather(self.path)
+            levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+            return frame.reset_index(levels).reset_index(drop=True) if levels else frame
         except pyarrow.ArrowException as error:
             raise InputError(f"{self.path} cannot be read: {error} Save it again.") from error
-
-
-def _extra(module: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise InputError(f'This format needs {module}: pip install "jidid[files]".') from error
-
-
-def _from_cells(cells: pd.Series) -> pd.Series:
-    """A sheet's column as numbers if it has nothing else, and otherwise as text to interpret."""
-    filled = cells[~cells.isin(["", "NA", "."])]
-    if pd.api.types.infer_dtype(filled) in ("floating", "integer", "mixed-integer-float"):
-        numbers = filled.astype(float).reindex(cells.index)
-        return (
-            numbers.astype("int64")
-            if ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()
-            else numbers
-        )
-    return cells.map(lambda cell: cell if isinstance(cell, str) else show(cell)).astype("string")
 
 
 def read(

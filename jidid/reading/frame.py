@@ -46,13 +46,16 @@ def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
     if values.dtype == np.float16:  # pandas cannot use it for labels
         values = values.astype(np.float32)
     column = pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
-    column.attrs["value_labels"] = frame.attrs.get("value_labels", {}).get(name)
+    column.attrs = {key: frame.attrs.get(key, {}).get(name) for key in ("value_labels", "errors")}
     return column
 
 
 def _from_narwhals(column: Any) -> pd.Series:
     import narwhals
 
+    if column.dtype in (narwhals.Int128, narwhals.UInt128):  # Arrow has no such type
+        fits = max(abs(column.min() or 0), column.max() or 0) < 2**63
+        column = column.cast(narwhals.Int64 if fits else narwhals.String)
     if column.dtype == narwhals.Enum:
         kind = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
         return from_arrow(column.cast(narwhals.String).to_arrow(), column.name).astype(kind)

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,9 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from jidid.errors import InputError, show
-from jidid.reading.columns import Table, from_arrow, hashes
+from jidid.errors import InputError, listing, show
+from jidid.reading.columns import Table, from_arrow, hashes, is_text
+from jidid.reading.sorting import sort_into
 from jidid.reading.source import Source
 from jidid.runtime.progress import progress
 
@@ -31,16 +33,25 @@ class Parquet:
     dataset: Any
     rows: int
     signature: list[tuple[str, int, int]]
+    types: dict[str, set[Any]]  # that each column has, in any file
+    described: dict[str, dict[str, Any]]  # what pandas wrote of each column
     names: tuple[str, ...] = ()
     unit: str | None = None
 
     @classmethod
     def open(cls, path: Path) -> Parquet:
+        pa.array(pd.array([], "period[D]"))  # has pandas tell Arrow of its periods
         try:
             dataset = ds.dataset(path, format="parquet", partitioning="hive")
             found = [(name, os.stat(name)) for name in dataset.files]
             signature = [(name, status.st_size, status.st_mtime_ns) for name, status in found]
-            return cls(path, dataset, dataset.count_rows(), signature)
+            types = {field.name: {field.type} for field in dataset.schema}
+            for fragment in dataset.get_fragments():
+                for field in fragment.physical_schema:
+                    types.setdefault(field.name, set()).add(field.type)
+            described = (dataset.schema.pandas_metadata or {}).get("columns", [])
+            by_name = {each["field_name"]: each for each in described}
+            return cls(path, dataset, dataset.count_rows(), signature, types, by_name)
         except (pa.ArrowException, OSError) as error:
             raise InputError(
                 f"{path} cannot be read as Parquet: {error} A folder must hold Parquet files alone."
@@ -48,7 +59,7 @@ class Parquet:
 
     @property
     def columns(self) -> Sequence[Any]:
-        return self.dataset.schema.names
+        return [name for name in self.types if not name.startswith("__index_level_")]
 
     @property
     def streamed(self) -> bool:
@@ -64,22 +75,61 @@ class Parquet:
             return
         with tempfile.TemporaryDirectory(prefix="jidid-", ignore_cleanup_errors=True) as folder:
             if together is not None and not chosen._units_are_together():
-                chosen = replace(chosen, dataset=ds.dataset(chosen._sorted_copy(Path(folder))))
-            yield Source(chosen._typed, scratch=Path(folder))
+                target = Path(folder) / "sorted.parquet"
+                sort_into(target, partial(chosen._pieces, names), together, BATCH_ROWS // 4 or 1)
+                chosen = replace(chosen, dataset=ds.dataset(target))
+            yield Source(chosen._typed, streamed=True)
 
     def _typed(self, task: str | None) -> Iterable[Table]:
         tables = self._tables(self.names)
         typed = ({name: self._series(table, name) for name in self.names} for table in tables)
         return typed if task is None else progress(typed, task, -(-self.rows // BATCH_ROWS))
 
+    def whole(self) -> pd.DataFrame:
+        tables = list(self._tables(self.columns)) or [self.dataset.schema.empty_table()]
+        table = pa.concat_tables(tables)
+        return pd.DataFrame({name: self._series(table, name) for name in self.columns}, copy=False)
+
     def _series(self, table: Any, name: str) -> pd.Series:
+        """With the type that it had in pandas, which Parquet or a folder's name may have lost."""
         if isinstance(table[name].type, pa.BaseExtensionType):  # such as pandas' periods
-            return table.select([name]).to_pandas()[name].reset_index(drop=True)
-        return from_arrow(table[name], name)
+            return pa.table([table[name]], [name]).to_pandas()[name]
+        column, described = from_arrow(table[name], name), self.described.get(name)
+        if described is None:
+            in_folder_names = any(f"{name}=" in file for file in self.dataset.files[:1])
+            column.attrs["untyped"] = in_folder_names and column.dtype.kind in "if"
+            return column
+        kind, held = described["pandas_type"], str(described["numpy_type"])
+        if kind == "categorical" and not isinstance(column.dtype, pd.CategoricalDtype):
+            return column.astype("category")
+        if held.startswith("period[") and column.dtype.kind == "i":
+            return pd.Series(pd.PeriodIndex.from_ordinals(column, freq=held[7:-1]), name=name)
+        if is_text(column) and kind in ("float32", "float64", "bool", "datetime"):
+            if kind == "bool":
+                return column.str.lower().map({"true": True, "false": False}).astype("boolean")
+            return pd.to_datetime(column) if kind == "datetime" else column.astype(float)
+        return column.astype("string") if kind == "unicode" and not is_text(column) else column
+
+    def _type(self, name: str) -> Any:
+        """One that holds the column's values in every file."""
+        kinds = {kind for kind in self.types[name] if kind != pa.null()} or self.types[name]
+        if len(kinds) == 1:
+            return next(iter(kinds))
+        if all(pa.types.is_dictionary(kind) and kind.ordered for kind in kinds):
+            return max(kinds, key=lambda kind: kind.index_type.bit_width)
+        plain = (kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds)
+        try:
+            schemas = [pa.schema([(name, kind)]) for kind in plain]
+            return pa.unify_schemas(schemas, promote_options="permissive")[0].type
+        except pa.ArrowException as error:
+            raise InputError(
+                f"Column {show(name)} has different types in the files of {self.path}: "
+                f"{listing(sorted(map(str, kinds)))}. Write it with one type."
+            ) from error
 
     def _pieces(self, names: Sequence[str]) -> Iterator[Any]:
         """File by file and without reading ahead, which would hold gigabytes."""
-        schema = pa.schema([self.dataset.schema.field(name) for name in names])
+        schema = pa.schema([(name, self._type(name)) for name in names])
         for fragment in self.dataset.get_fragments():
             fixed = ds.get_partition_keys(fragment.partition_expression)
             with pq.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False) as file:
@@ -87,11 +137,15 @@ class Parquet:
                 if absent := set(stored) - set(file.schema_arrow.names):
                     raise InputError(f"{fragment.path} has no column {show(absent.pop())}. Add it.")
                 for piece in file.iter_batches(max(1, BATCH_ROWS // 4), columns=stored):
-                    columns = [
-                        pa.repeat(fixed[name], len(piece)) if name in fixed else piece[name]
+                    columns = {
+                        name: pa.repeat(fixed[name], len(piece)) if name in fixed else piece[name]
                         for name in names
-                    ]
-                    yield pa.table(columns, list(names)).cast(schema)
+                    }
+                    if self.unit in columns and pa.types.is_floating(
+                        (ids := columns[self.unit]).type
+                    ):
+                        columns[self.unit] = pc.if_else(pc.is_nan(ids), None, ids)
+                    yield pa.table(columns).cast(schema)
 
     def _tables(self, names: Sequence[str]) -> Iterator[Any]:
         pending, rows = [], 0
@@ -128,47 +182,6 @@ class Parquet:
             if len(seen) & (len(seen) - 1) == 0 and _repeats(seen):
                 return False
         return not _repeats(seen)
-
-    def _sorted_copy(self, folder: Path) -> Path:
-        try:
-            import duckdb
-        except ImportError as error:
-            raise InputError(
-                f"The rows of a unit in column {show(self.unit)} are scattered through the data. "
-                'Sort it by that column, or pip install "jidid[large]" to have it sorted for you.'
-            ) from error
-        target = folder / "sorted.parquet"
-        schema = pa.schema([self.dataset.schema.field(name) for name in self.names])
-        # Plain column names and types for the trip, since SQL folds case and drops categories.
-        plain = pa.schema([(f"c{at}", _storage(field.type)) for at, field in enumerate(schema)])
-        pieces = (
-            piece.rename_columns(plain.names).cast(plain) for piece in self._pieces(self.names)
-        )
-        rows = pa.RecordBatchReader.from_batches(plain, (b for t in pieces for b in t.to_batches()))
-        settings = {"memory_limit": "700MB", "threads": "2", "temp_directory": str(folder)}
-        with duckdb.connect(config={**settings}) as engine:
-            key = f"c{self.names.index(str(self.unit))}"
-            ordered = engine.from_arrow(rows).order(key).to_arrow_reader(BATCH_ROWS // 4 or 1)
-            with pq.ParquetWriter(target, schema, compression="none", use_dictionary=False) as out:
-                for piece in ordered:
-                    table = pa.table(piece).cast(plain).rename_columns(self.names)
-                    out.write_table(self._restored(table, schema))
-        return target
-
-    def _restored(self, table: Any, schema: Any) -> Any:
-        for at, field in enumerate(schema):
-            if pa.types.is_dictionary(field.type) and field.type.ordered:
-                levels = next(self._pieces([field.name]))[0].chunk(0).dictionary
-                codes = pc.index_in(table[at].combine_chunks(), levels).cast(field.type.index_type)
-                column = pa.DictionaryArray.from_arrays(codes, levels, ordered=True)
-                table = table.set_column(at, field, column)
-        return table.cast(schema)
-
-
-def _storage(kind: Any) -> Any:
-    if pa.types.is_dictionary(kind):
-        return kind.value_type
-    return getattr(kind, "storage_type", kind)
 
 
 def _repeats(parts: list[np.ndarray]) -> bool:

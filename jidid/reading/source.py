@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from jidid.reading.columns import Table
@@ -12,7 +11,7 @@ class Source(NamedTuple):
     # Takes a label for a progress bar. Rows that belong together are in the same table.
     tables: Callable[[str | None], Iterable[Table]]
     notes: tuple[str, ...] = ()
-    scratch: Path | None = None  # a folder to work in, if the rows are too many for memory
+    streamed: bool = False  # whether the rows are too many for memory
 
 
 class Supply(Protocol):

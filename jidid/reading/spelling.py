@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from jidid.errors import InputError, show
+from jidid.reading import calendar
 
 _MISSING_TEXT = ("", "NA", ".")
-_MISSING = r"(?i)n/?a|nan|nat|null|none|#n/a|<na>|\\n|\.[a-z]?|-|"
+_MISSING = r"(?i)n/?a|nan|nat|null|none|#n/a|<na>|\\n|\.[a-z]?|-?"
 _MONTH_NAME = r"(?i)(?:\d{1,2}[-. ]*)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NAMED_DATE = _MONTH_NAME + r"[-., ]*(?:\d{1,2},? )?\d{4}|\d{1,2}-[a-z]{3}-\d{2}"
 _CLOCK = r"(?:[ T]\d{1,2}:\d{2}.*)?"
@@ -26,8 +27,13 @@ def _number(decimal: str) -> str:
     return pattern.replace(r"\xa0\u202f\u2019", "\xa0\u202f\u2019")
 
 
+def _whole(pattern: str) -> str:
+    """Before 2.3.3, pandas anchors only the last alternative of a pattern."""
+    return f"(?i:{pattern.replace('(?i)', '')})"
+
+
 def _present(text: pd.Series) -> pd.Series:
-    return text[~text.str.fullmatch(_MISSING)]
+    return text[~text.str.fullmatch(_whole(_MISSING))]
 
 
 @dataclass
@@ -101,7 +107,7 @@ class Spelling:
         )
 
     def _dates(self, words: pd.Series) -> pd.Series | None:
-        if not len(words):
+        if all(map(calendar.fiscal_year, words)):
             return None
         if words.str.fullmatch(r"(?i)\d{4}-?q[1-4]").all():
             return words.str.upper().str.replace("-", "").astype("period[Q]")
@@ -109,7 +115,7 @@ class Spelling:
             words = words.str.replace("[mM]", "-", regex=True) + "-1"
         year_last = words.str.fullmatch(_YEAR_LAST)
         if not (
-            year_last | words.str.fullmatch(_YEAR_FIRST) | words.str.fullmatch(_NAMED_DATE)
+            year_last | words.str.fullmatch(_YEAR_FIRST) | words.str.fullmatch(_whole(_NAMED_DATE))
         ).all():
             return None
         if year_last.any():
@@ -118,7 +124,9 @@ class Spelling:
             words = words.str.replace(parts + r"(\d{2})\b", _with_century, regex=True)
             words = words.str.replace(parts + r"(\d{4})", order, regex=True)
         swapped = words.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)")
-        dates = pd.to_datetime(words.mask(swapped), format="mixed", errors="coerce", utc=True)
+        dates = pd.to_datetime(
+            calendar.without_offset(words).mask(swapped), format="mixed", errors="coerce", utc=True
+        )
         if dates.isna().any():
             raise InputError(
                 f"In column {show(words.name)}, {show(words[dates.isna()].iloc[0])} (as year, "

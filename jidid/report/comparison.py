@@ -41,7 +41,7 @@ class Table:
         return tables.as_latex(self._sheet)
 
     def __repr__(self) -> str:
-        return self.to_text()
+        return tables.printable(self.to_text())
 
     def _repr_html_(self) -> str:
         return self.to_html()

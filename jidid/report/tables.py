@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import re
+import sys
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ class Tabular:
         return as_csv(self.to_frame())
 
     def __repr__(self) -> str:
-        return self.to_text()
+        return printable(self.to_text())
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -62,6 +63,28 @@ def label(value: Any) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(label, value))
     return value if isinstance(value, str) else show(value)
+
+
+_IN_WORDS = {
+    "&": " and ",
+    "%": " percent",
+    "#": "no. ",
+    "$": "dollars ",
+    "<": " below ",
+    ">": " above ",
+}
+
+
+def harmless(text: str) -> str:
+    """For a package that sets text as LaTeX or as HTML, and escapes it for neither."""
+    plain = text.translate(str.maketrans(_IN_WORDS | dict.fromkeys("_\\{}~^", " ")))
+    return " ".join(plain.split())
+
+
+def printable(text: str) -> str:
+    """With escapes for what standard output cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def row_names(frame: pd.DataFrame, keys: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.errors import InputError, warn
+from jidid.errors import InputError, listing, show, warn
 from jidid.inference.aggregation import Aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
 from jidid.inference.state import Estimates
@@ -102,13 +102,21 @@ class Aggregate(Result):
                 "Sensitivity analysis needs an event study with rows before and after exposure. "
                 "Estimate with placebo=True, and aggregate('dynamic', of='reduced_form')."
             )
+        if options["base_period"] != "universal" or options["anticipation"]:
+            raise InputError(
+                "HonestDiD needs every event time measured from the last period before exposure. "
+                "Estimate with base_period='universal' and anticipation=0."
+            )
         gaps, reference = np.diff(labels), int(post.argmax()) - 1
         gaps = gaps / np.where(np.arange(len(gaps)) == reference, 2, 1)
-        regular = options["base_period"] == "universal" and options["anticipation"] == 0
-        if not regular or not np.allclose(gaps, gaps[0]):
+        if not (even := np.isclose(gaps, gaps[reference])).all():
+            uneven = np.flatnonzero(~even)
+            low = uneven[uneven < reference].max(initial=-1) + 1
+            high = uneven[uneven > reference].min(initial=len(gaps))
             raise InputError(
-                "Sensitivity analysis needs evenly spaced event times, all measured from the last "
-                "period before exposure. Use base_period='universal' and anticipation=0."
+                f"HonestDiD needs evenly spaced event times, and these have gaps: "
+                f"{listing(map(show, labels), 20)}. Aggregate with "
+                f"window=({show(labels[low])}, {show(labels[high])})."
             )
         rows = self._rows
         return SensitivityInputs(

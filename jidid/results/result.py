@@ -150,7 +150,9 @@ class Result(tables.Tabular):
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         frame = self.to_frame()
-        frame.index = pd.Index(tables.row_names(frame, list(self._keys())), name="Coefficient")
+        frame.index = pd.Index(
+            map(tables.harmless, tables.row_names(frame, list(self._keys()))), name="Coefficient"
+        )
         columns = {"estimate": "b", "se": "se", "p_value": "p"}
         if self.level == 0.95:
             columns |= {"ci_low": "ci95l", "ci_high": "ci95u"}
@@ -161,14 +163,22 @@ class Result(tables.Tabular):
         used = self._record.sample.iloc[0]
         clustered = self._record.options["cluster"] is not None
         found = {"N": used["rows"], "n_clusters": used["clusters"] if clustered else None}
-        return (found | {"se_type": wording.clustering(self._record.options)}).get(key)
+        return (found | {"se_type": tables.harmless(wording.clustering(self._record.options))}).get(
+            key
+        )
 
     @property
     def __maketables_depvar__(self) -> str:
         return str(self._record.options["outcome"])
 
     @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return {self.__maketables_depvar__: tables.harmless(self.__maketables_depvar__)}
+
+    @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         options = self._record.options
         cluster = options["cluster"] or options["unit"]
-        return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}
+        if cluster is None:
+            return {"vcov_type": "hetero", "clustervar": None}
+        return {"vcov_type": "cluster", "clustervar": tables.harmless(str(cluster))}

@@ -6,7 +6,9 @@ import datetime
 import hashlib
 import json
 import os
+import re
 import secrets
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -156,7 +158,10 @@ def _index(saved: dict[str, Any]) -> pd.Index:
         return pd.CategoricalIndex(
             pd.Categorical.from_codes(saved["codes"], categories, ordered=True)
         )
-    index = pd.Index(list(map(_unlabel, saved["labels"])))
+    labels = list(map(_unlabel, saved["labels"]))
+    if getattr(labels[0], "tzinfo", None) is not None:
+        labels = [label.tz_convert(labels[0].tzinfo) for label in labels]
+    index = pd.Index(labels)
     return index.as_unit("us") if isinstance(index, pd.DatetimeIndex) else index
 
 
@@ -169,7 +174,7 @@ def _label(value: Any) -> Any:
         return {"period": value.ordinal, "frequency": value.freqstr}
     if isinstance(value, datetime.date):
         zone = getattr(value, "tzinfo", None)
-        return {"date": value.isoformat(), "zone": None if zone is None else str(zone)}
+        return {"date": value.isoformat(), "zone": None if zone is None else _zone_name(str(zone))}
     if isinstance(value, float) and not np.isfinite(value):
         return {"number": str(value)}
     return value if isinstance(value, str | int | float) else str(value)
@@ -185,4 +190,13 @@ def _unlabel(saved: Any) -> Any:
     if "number" in saved:
         return float(saved["number"])
     date = pd.Timestamp(saved["date"])
-    return date if saved["zone"] is None else date.tz_convert(saved["zone"])
+    if saved["zone"] is not None:
+        with suppress(KeyError, ValueError, OSError):  # a zone without a name keeps its offset
+            return date.tz_convert(_zone_name(saved["zone"]))
+    return date
+
+
+def _zone_name(text: str) -> str:
+    """dateutil prints a zone as the path of its file."""
+    found = re.search(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text)
+    return found[1] if found else text.replace("tzutc()", "UTC")

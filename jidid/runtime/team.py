@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import pickle
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +16,19 @@ import numpy as np
 from jidid.errors import InputError
 
 Value = TypeVar("Value")
+
+
+_forked_from_jax = False
+
+
+def _note_fork() -> None:
+    global _forked_from_jax
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _forked_from_jax = bool(getattr(bridge, "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 @dataclass(frozen=True)
@@ -58,6 +73,11 @@ class Team:
     @contextmanager
     def together(self, value: Any = None) -> Iterator[Any]:
         """Make an error in one process an error in all, where the others would wait for ever."""
+        if _forked_from_jax:
+            raise InputError(
+                "This process was forked from one in which JAX had started, and would hang. Start "
+                "workers with spawn: multiprocessing.get_context('spawn')."
+            )
         self._failed = False
         try:
             yield value

@@ -1,11 +1,14 @@
 """Threads for work that releases the interpreter lock: NumPy on columns, and compiled kernels."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cached_property
+from contextlib import suppress
+from functools import cache, cached_property
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -25,7 +28,18 @@ def threads_for(rows: int) -> int | None:
 def cores() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Beyond this the threads wait for the interpreter lock, and only hold more results in memory.
-    return min(usable or 1, 16)
+    return min(usable or 1, _quota(), 16)
+
+
+@cache
+def _quota(groups: Path = Path("/sys/fs/cgroup")) -> int:
+    """A container may see every core of its host, and be allowed the time of a few."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            allowed, period = map(int, " ".join((groups / f).read_text() for f in files).split())
+            if allowed > 0:
+                return -(-allowed // period)
+    return sys.maxsize
 
 
 class _OneBlasThread:

@@ -88,7 +88,11 @@ def _checked(call: Mapping[str, Any]) -> dict[str, Any]:
     for name in call:
         if name not in known:
             raise InputError(f"{name!r} is not an option of estimate.{suggestion(name, known)}")
-    options = {**_DEFAULTS, **({"cohort": None} if "instrument" in call else {}), **call}
+    options = {
+        **_DEFAULTS,
+        **({"cohort": None} if {"instrument", "exposed"} & set(call) else {}),
+        **call,
+    }
     Options(**options)
     return options
 

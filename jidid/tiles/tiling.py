@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from jidid.design.design import Design
 from jidid.design.sample import account, sample_notes
 from jidid.design.study import Study
 from jidid.runtime.hardware import Hardware
+from jidid.runtime.spool import Spool
 from jidid.runtime.team import Team
 from jidid.tiles.arms import Arms, count_arms
 from jidid.tiles.tiles import Groups, Tiles
@@ -36,9 +36,7 @@ class Tiling:
     on_disk: bool
 
 
-def tile(
-    study: Study, inference: str, hardware: Hardware, team: Team, scratch: Path | None
-) -> Tiling:
+def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: bool) -> Tiling:
     design, names = study.design, study.design.names
     sizes = {role: len(levels) for role, levels in design.levels.items()}
     sizes |= {"cohort": len(design.cohorts), "period": 1 if names.panel else len(design.periods)}
@@ -48,6 +46,7 @@ def tile(
     geometry = hardware.geometry(int(np.prod(shape[1:])), len(design.columns))
 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]
+    spool = Spool() if on_disk else None
     tallies, first = list(study.dropped), 0
     for batch in study.batches():
         layout, codes, kept, own = admit(batch, design)
@@ -56,9 +55,10 @@ def tile(
         keys = [key + fold[first : first + layout.units] for fold in study.folds] or [key]
         for slabs, each in zip(written, keys, strict=True):
             placement = Placement(layout, kept, each, cluster, first)
-            slabs += write_tiles(batch, placement, design, geometry, scratch)
+            slabs += write_tiles(batch, placement, design, geometry, spool)
         tallies, first = tallies + own, first + layout.units
 
+    written = written if spool is None else spool.mapped(written)
     splits = [_assemble(slabs, shape, team) for slabs in written]
     sample = account(team.concatenate(tallies), design.cohort_of_code)
     notes = (*sample_notes(sample, names.panel), *study.notes)
@@ -66,7 +66,6 @@ def tile(
     if inference != "asymptotic":
         arms = count_arms(design, splits[0], team, clustered=names.cluster is not None)
         small |= bool(arms.fewest(design).min() < MANY_CLUSTERS)
-    on_disk = scratch is not None
     return Tiling(design, splits, study.ids, study.clusters, sample, notes, arms, small, on_disk)
 
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +14,7 @@ from jidid.design.design import Design
 from jidid.design.layout import Layout
 from jidid.runtime.arrays import aligned_zeros, ranks_within
 from jidid.runtime.hardware import Geometry
+from jidid.runtime.spool import Spool
 from jidid.runtime.threads import in_threads, threads_for
 from jidid.tiles.tiles import Members, Slab
 
@@ -41,7 +40,7 @@ class Placement(NamedTuple):
 
 
 def write_tiles(
-    batch: Batch, placement: Placement, design: Design, geometry: Geometry, folder: Path | None
+    batch: Batch, placement: Placement, design: Design, geometry: Geometry, spool: Spool | None
 ) -> list[Written]:
     order = np.arange(placement.layout.units) if placement.kept is None else placement.kept
     if not len(order):
@@ -57,7 +56,7 @@ def write_tiles(
     start = np.repeat(bounds[:-1], counts) + geometry.rows * ranks_within(counts)
     size = np.minimum(np.repeat(bounds[1:], counts) - start, geometry.rows)
 
-    writer = _Writer(batch, placement, design, geometry, folder)
+    writer = _Writer(batch, placement, design, geometry)
     per_slab = min(writer.capacity, max(1, len(start) // geometry.devices))
 
     def write(first: int) -> Written:
@@ -67,6 +66,8 @@ def write_tiles(
         units = order[start[tiles, None] + np.minimum(offsets, size[tiles, None] - 1)]
         slab, members = writer.fill(units, offsets < size[tiles, None])
         ends = members.cluster[: len(units), [0, -1]]
+        if spool is not None:
+            slab, members = spool.put((slab, members))
         return Written(slab, members, key[start[tiles]], size[tiles], ends)
 
     threads = threads_for(len(batch.variables.arrays[0]))
@@ -79,7 +80,6 @@ class _Writer:
     placement: Placement
     design: Design
     geometry: Geometry
-    folder: Path | None
 
     def __post_init__(self) -> None:
         batch, periods = self.batch, self.placement.layout.periods
@@ -134,8 +134,4 @@ class _Writer:
         return self.placement.layout.take(feature.values, units).swapaxes(1, 2)
 
     def _allocate(self, middle: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-        shape = (self.capacity, *middle, self.geometry.rows)
-        if self.folder is None:
-            return aligned_zeros(shape, dtype)
-        with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
-            return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
+        return aligned_zeros((self.capacity, *middle, self.geometry.rows), dtype)

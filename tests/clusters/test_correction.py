@@ -3,12 +3,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from common import assert_same, fit, noted, states
+from common import PLAIN, assert_same, fit, noted, states
 from scipy import stats
 
 import jidid
-
-PLAIN = {"treatment": None, "covariates": None}
 
 
 def cr2(y, exposed):

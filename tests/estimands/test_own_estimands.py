@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -81,3 +82,31 @@ def change(cell):
 def test_a_mistake_gets_our_message(panel, formula, message):
     with pytest.raises(jidid.InputError, match=message):
         fit(panel, method=estimand(formula, columns=["count"]), covariates=None)
+
+
+def test_a_constant_in_a_nested_function_is_part_of_the_formula(panel):
+    def scaled(factors):
+        times = jax.jit(lambda y: jnp.polyval(factors, y))
+        mine = estimand(lambda cell: cell.mean(times(change(cell)), among=EXPOSED))
+        return fit(panel, method=mine, covariates=None).to_frame()["estimate"]
+
+    np.testing.assert_allclose(scaled(np.array([3.0, 0])), 3 * scaled(np.array([1.0, 0])))
+
+
+def test_a_fit_keeps_its_estimand_as_it_was(panel):
+    shared = [1.0]
+
+    class Scaled(jidid.Estimand):
+        factor = 1.0
+
+        def formula(self, cell):
+            return cell.mean(self.factor * shared[0] * change(cell), among=EXPOSED)
+
+    mine = Scaled()
+    mine.factor = 2.0
+    result = fit(panel, method=mine, covariates=None)
+    mine.factor = 9.0
+    assert result.check_influence() < 1e-8
+    shared[0] = 5.0
+    with pytest.raises(jidid.InputError, match="Scaled has changed"):
+        result.influence()

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -23,3 +24,10 @@ def test_a_glm_inside_a_functional(family):
     sandwich = np.linalg.solve((x.T * slope) @ x / N, x.T * (y - mean))
     derivative = inf.gateaux(lambda w: jidid.GLM.fit(x[:, 1:], y, w, family=family).coefficients, N)
     np.testing.assert_allclose(derivative, sandwich[1:], atol=1e-9)
+
+
+def test_a_glm_under_jit_in_single_precision():
+    fitted = jax.jit(jidid.GLM.fit)(W.astype("f4"), Y.astype("f4"))
+    np.testing.assert_allclose(
+        [*fitted.coefficients, fitted.intercept], np.polyfit(W, Y, 1), rtol=1e-4
+    )

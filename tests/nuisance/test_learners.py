@@ -1,13 +1,17 @@
 import numpy as np
 import pytest
+import sklearn
 from common import assert_same, fit
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import VotingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jidid
-from jidid.nuisance.learners import Training
+from jidid.nuisance.learners import ScikitLearner, Training
 
 
 def test_scikit_learn_models_match_the_glms(design):
@@ -63,3 +67,27 @@ def test_the_mlp_removes_three_quarters_of_the_bias_in_dgp4():
     print(bias)
     assert abs(bias["dr"]) > 0.5
     assert abs(bias["mlp"]) < abs(bias["dr"]) / 4
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda model: make_pipeline(StandardScaler(), model),
+        lambda model: VotingRegressor([("only", model)]),
+        lambda model: TransformedTargetRegressor(make_pipeline(model)),
+        lambda model: GridSearchCV(make_pipeline(model), {}, cv=2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The scoring")
+def test_a_wrapped_learner_gets_the_weights(wrap, routing):
+    x, y, weight = np.random.default_rng(0).uniform(size=(3, 50))
+    with sklearn.config_context(enable_metadata_routing=routing):
+        model = LinearRegression()
+        model = model.set_fit_request(sample_weight=True) if routing else model
+        predict = ScikitLearner(wrap(model)).train(
+            Training(x[:, None], y, weight, np.arange(50), 0)
+        )
+    np.testing.assert_allclose(
+        predict(x[:, None]), np.polyval(np.polyfit(x, y, 1, w=weight**0.5), x)
+    )

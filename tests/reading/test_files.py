@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from common import assert_same, fit, noted
+from common import assert_same, fit, noted, seeds
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jidid
 
@@ -114,3 +116,70 @@ def test_statas_labels_and_dates(panel, tmp_path):
     assert_same(result, fit(panel, covariates="C(region)"))
     assert noted(result, "taken as a category")
     assert result.to_frame()["cohort"][0] == days[2]
+
+
+def test_a_labelled_column_is_found_by_its_whole_name(panel, tmp_path):
+    panel = panel.assign(educ=panel["state"] % 3, educ_years=panel["x"])
+    panel.to_stata(tmp_path / "data.dta", value_labels={"educ": dict(enumerate("abc"))})
+    found = fit(tmp_path / "data.dta", covariates="educ + I(educ_years**2)")
+    assert_same(found, fit(panel, covariates="C(educ) + I(x**2)"))
+
+
+@pytest.mark.parametrize(
+    ("extension", "display", "count"),
+    [
+        ("dta", "%tdMon_CCYY", 22_006),
+        ("dta", "%tcDDmonCCYY_HH:MM", 22_006 * 86_400e3),
+        ("xpt", "YYQ6.", 22_006),
+        ("xpt", "DTMONYY7.", 22_006 * 86_400),
+        ("sav", "MOYR8", (22_006 + 137_775) * 86_400),
+    ],
+)
+def test_a_date_in_any_display_format(tmp_path, extension, display, count):
+    path = tmp_path / f"data.{extension}"
+    WRITERS[extension](
+        pd.DataFrame({"day": [count, np.nan]}), path, variable_format={"day": display}
+    )
+    assert jidid.read(path)["day"][0] == pd.Timestamp("2020-04-01")
+
+
+def test_a_timestamp_keeps_its_local_date(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "a,b,c\n1,2,2020-03-01T00:00:00+01:00\n1,2,2020-04-01 00:00+02:00"
+    )
+    assert jidid.read(tmp_path / "a.csv")["c"].tolist() == list(
+        pd.to_datetime(["2020-03", "2020-04"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("extension", "column", "error"),
+    [
+        ("xlsx", "cohort", "#REF!"),
+        ("xlsx", "x", "#N/A"),
+        ("csv", "cohort", "#N/A"),
+        ("csv", "z", "#DIV/0!"),
+    ],
+)
+def test_a_spreadsheets_error_is_no_missing_value(panel, tmp_path, extension, column, error):
+    data = panel[:40].astype({column: object})
+    data.loc[4:7, column] = error
+    WRITERS[extension](data, tmp_path / f"data.{extension}")
+    with pytest.raises(jidid.InputError, match=f"'{column}' holds the spreadsheet error {error}"):
+        fit(tmp_path / f"data.{extension}")
+
+
+def test_rs_own_files_get_the_line_that_converts_them(tmp_path):
+    (tmp_path / "a.rds").write_bytes(gzip.compress(b"X\n\0\0"))
+    with pytest.raises(jidid.InputError, match=r"write.csv\(readRDS\('a.rds'\)"):
+        jidid.read(tmp_path / "a.rds")
+
+
+@given(seeds, st.sampled_from(["csv", "parquet", "feather", "dta"]))
+def test_no_format_or_row_order_matters(panel, tmp_path, seed, extension):
+    data, path = (
+        panel.sample(frac=1, random_state=seed, ignore_index=True),
+        tmp_path / f"a.{extension}",
+    )
+    WRITERS[extension](data.set_index(["unit", "time"]) if extension == "parquet" else data, path)
+    assert_same(fit(jidid.read(path)), fit(panel))

@@ -1,3 +1,6 @@
+import io
+import sys
+
 import numpy as np
 import pytest
 from common import fit
@@ -52,3 +55,15 @@ def test_hooks_for_other_packages(panel):
         fit(panel, placebo=True, base_period="varying").aggregate(
             of="first_stage"
         ).sensitivity_inputs()
+
+
+def test_labels_are_safe_for_maketables_and_for_a_narrow_stream(panel, monkeypatch):
+    panel = panel.assign(
+        log_wage=panel["outcome"], group=panel["group"].map({0: "R&D", 1: "Łódź 5%"})
+    )
+    fits = fit(panel, outcome="log_wage", by="group")
+    names = [*fits.__maketables_coef_table__.index, *fits.__maketables_var_labels__.values()]
+    assert "R and D" in names[0] and not set("".join(names)) & set("&%_")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(fits, flush=True)
+    assert rb"\u0141" in sys.stdout.buffer.getvalue()

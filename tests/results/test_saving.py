@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from common import fit
+from common import fit, relabelled
+from dateutil.tz import tzstr
 
 import jidid
 
@@ -72,3 +73,21 @@ def test_a_version_2_file_opens_with_its_small_sample_intervals():
         jidid.load(folder / "version-2.json").aggregate().to_frame(), expected
     )
     assert expected["df"].max() < 20
+
+
+@pytest.mark.parametrize("zone", ["dateutil/Europe/Paris", "+05:30", tzstr("EST5EDT")], ids=str)
+def test_any_time_zone_loads_again(panel, tmp_path, zone):
+    result = fit(relabelled(panel, pd.date_range("2020-02-01", periods=4, freq="MS", tz=zone)))
+    result.save(tmp_path / "fit.json")
+    assert list(jidid.load(tmp_path / "fit.json").to_frame()["time"]) == list(
+        result.to_frame()["time"]
+    )
+
+
+def test_loading_evaluates_no_formula(panel, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit(panel, covariates="x + I(z + (np.save('ran.npy', 0) is None))").save("fit.json")
+    Path("ran.npy").unlink()
+    loaded = jidid.load("fit.json")
+    loaded.report("report.html")
+    assert "np.save" in loaded.to_text() and not Path("ran.npy").exists()

@@ -83,3 +83,6 @@ def test_two_processes_share_one_fit():
     for found in (first, second):
         assert "weights in column 'w' include -1" in found["bad weight"]
         assert "more than one process" in found["split unit"]
+        assert "the same rows" in found["same rows"]
+        assert "in one process, and a period" in found["other steps"]
+        assert "name is a category in some rows and a number" in found["other types"]
