@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import fit, relabelled
-from dateutil.tz import tzstr
+from dateutil.tz import tzoffset
 
 import jidid
 
@@ -75,13 +75,12 @@ def test_a_version_2_file_opens_with_its_small_sample_intervals():
     assert expected["df"].max() < 20
 
 
-@pytest.mark.parametrize("zone", ["dateutil/Europe/Paris", "+05:30", tzstr("EST5EDT")], ids=str)
+@pytest.mark.parametrize("zone", ["dateutil/Europe/Paris", "+05:30", tzoffset("own", -9000)], ids=str)
 def test_any_time_zone_loads_again(panel, tmp_path, zone):
     result = fit(relabelled(panel, pd.date_range("2020-02-01", periods=4, freq="MS", tz=zone)))
     result.save(tmp_path / "fit.json")
-    assert list(jidid.load(tmp_path / "fit.json").to_frame()["time"]) == list(
-        result.to_frame()["time"]
-    )
+    loaded, own = (each.to_frame()["time"] for each in (jidid.load(tmp_path / "fit.json"), result))
+    assert list(map(pd.Timestamp.isoformat, loaded)) == list(map(pd.Timestamp.isoformat, own))
 
 
 def test_loading_evaluates_no_formula(panel, tmp_path, monkeypatch):
