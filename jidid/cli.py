@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import io
 import json
-import os
 import re
 import sys
 import warnings
@@ -286,10 +285,6 @@ def _say(message: str) -> None:
 
 @contextlib.contextmanager
 def _session() -> Iterator[None]:
-    if not os.environ.get("JIDID_NO_CACHE"):
-        # Without a folder to write to, the command is only slower.
-        with contextlib.suppress(InputError):
-            jidid.enable_compilation_cache()
     said = set[str]()
 
     def say_once(message: Any, *_: Any, **__: Any) -> None:

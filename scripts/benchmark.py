@@ -2,7 +2,8 @@
 
     env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python scripts/benchmark.py [SECTION ...]
 
-Each tool runs in a fresh process, so a first call includes compiling. The tools take turns, and a
+Each tool runs in a fresh process, so a first call includes compiling, with no cache.
+ The tools take turns, and a
 warm time is the median of the later calls. No time is reported unless the estimates agree.
 """
 
@@ -14,10 +15,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
@@ -25,9 +26,18 @@ from typing import Any
 
 import numpy as np
 from benchmark_worker import REPLICATIONS
-from workloads import Columns, shuffled_with_gaps, staggered_columns
+from workloads import (
+    Columns,
+    complete_units,
+    register_columns,
+    shuffled_with_gaps,
+    staggered_columns,
+    survey_columns,
+    with_dummies,
+)
 
 HERE = Path(__file__).parent
+MILLION = partial(staggered_columns, 1_000_000)
 PEERS = ("idid-py==0.1.1", "diff-diff")
 
 
@@ -35,19 +45,34 @@ PEERS = ("idid-py==0.1.1", "diff-diff")
 class Workload:
     title: str
     target: float
-    shape: tuple[int, ...] = (1_000_000,)
+    draw: Callable[[], Columns] = MILLION
     options: dict[str, Any] = field(default_factory=dict)
     panel: bool = True
     bands: bool = False
+    real: bool = False  # jidid gets text, weights and clusters; the peer, dummies and whole units
 
 
 WORKLOADS = {
-    "never": Workload("Panel, 1,000,000 units, never-exposed controls", 15),
-    "notyet": Workload("The same, not-yet-exposed controls", 15, options={"control": "notyet"}),
-    "cross": Workload("Cross-sections, 1,000,000 rows", 10, panel=False),
-    "wide": Workload("50,000 units x 30 periods, 20 covariates", 10, (50_000, 30, 20)),
-    "dml": Workload("`dml`, 100,000 units", 10, (100_000,), {"method": "dml"}),
-    "bands": Workload("The first, with event study and 1,000-draw bands", 40, bands=True),
+    "survey": Workload("Survey", 12, survey_columns, panel=False, real=True),
+    "register": Workload("Register", 7, register_columns, real=True),
+    "never": Workload("Clean panel: 1,000,000 units", 20),
+    "notyet": Workload("The same, not-yet-exposed controls", 17, options={"control": "notyet"}),
+    "bands": Workload("The same, with event study and 1,000-draw bands", 40, bands=True),
+    "cross": Workload(
+        "Cross-sections, 1,000,000 rows",
+        13,
+        partial(MILLION, panel=False),
+        panel=False,
+    ),
+    "wide": Workload(
+        "50,000 units x 30 periods, 20 covariates", 10, partial(staggered_columns, 50_000, 30, 20)
+    ),
+    "dml": Workload(
+        "`dml`, 100,000 units", 10, partial(staggered_columns, 100_000), {"method": "dml"}
+    ),
+    "small": Workload(
+        "3,000 units x 15 periods, 4 covariates", 6, partial(staggered_columns, 3_000, 15, 4)
+    ),
 }
 
 
@@ -86,6 +111,7 @@ class Bench:
         if mine:
             np.savez(table, **columns)
         usual = {"panel": True, "options": {}, "event_study": False, "bands": False}
+        usual |= {"real": False, "cache": None}
         spec = usual | {"device": self.device, "frame": "polars"} | spec
         worker = Worker(sys.executable if tool == "jidid" else self.peer_python, tool, table, spec)
         try:
@@ -102,20 +128,19 @@ class Bench:
 
     def ratio(self, name: str) -> None:
         work = WORKLOADS[name]
-        columns = staggered_columns(*work.shape, panel=work.panel)
-        spec = {
-            "panel": work.panel,
-            "options": work.options,
-            "bands": work.bands,
-            "event_study": work.bands,
-        }
+        columns = work.draw()
+        spec = {"panel": work.panel, "options": work.options, "bands": work.bands}
+        spec["event_study"] = work.bands
+        plain = with_dummies(complete_units(columns)) if work.real else columns
         with (
-            self.worker("jidid", columns, **spec) as ours,
-            self.worker("idid", columns, **spec) as peer,
+            self.worker("jidid", columns, **spec, real=work.real) as ours,
+            self.worker("idid", plain, **spec) as peer,
         ):
             replies = ours.ask(), peer.ask()
-            if not work.panel:  # idid's cross-section dr is a different estimator
-                replies = ours.ask("ipw"), peer.ask("ipw")
+            # idid's cross-section dr is a different estimator.
+            if work.real or not work.panel:
+                check = "run" if work.panel else "ipw"
+                replies = ours.ask(f"{check} as the peer"), peer.ask(f"{check} as the peer")
             # The two draw different folds, which moves dml by a fraction of a standard error.
             agree(*replies, 0.02 if name == "dml" else 1e-6)
             self.take_turns([ours], peer)
@@ -124,31 +149,41 @@ class Bench:
                 with self.worker("jidid", shuffled_with_gaps(columns)) as gappy:
                     gappy.ask()
                     self.take_turns([gappy])
-                    row("The first, shuffled, 5% of rows missing", 5, gappy, peer)
+                    row("The same, shuffled, 5% of rows missing", 5, gappy, peer)
 
     def process(self) -> None:
-        columns = staggered_columns(10_000, 5)
-        contenders = {
-            "jidid": ("jidid", None),
-            "jidid with its compilation cache": ("jidid", str(self.folder / "cache")),
-            "idid": ("idid", None),
-        }
-        seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in contenders}
-        for _ in range(2 * self.rounds + 3):
-            replies = []
-            for name, (tool, cache) in contenders.items():
-                with self.worker(tool, columns, event_study=True, cache=cache) as worker:
-                    start = time.perf_counter()
-                    replies.append(worker.ask())
-                    answered = time.perf_counter() - start
-                seconds[name].append((answered, time.perf_counter() - start))
-            for ours in replies[:-1]:
-                agree(ours, replies[-1], 1e-6)
-        for name, own in seconds.items():
-            answered, ended = np.median(own, axis=0)
+        columns = staggered_columns(3_000, 15, 4)
+        for task in ("specifications", "run"):
+            seconds = []
+            for _ in range(self.rounds + 2):
+                cache, replies = tempfile.mkdtemp(dir=self.folder), []
+                for tool in ("jidid", "jidid", "idid"):
+                    with self.worker(tool, columns, event_study=True, cache=cache) as worker:
+                        replies.append(worker.ask(task))
+                agree(*replies[1:], 1e-6)
+                seconds.append([reply["since import"] for reply in replies])
+            empty, filled, peer = np.median(seconds, axis=0)
             print(
-                f"A process on 10,000 units x 5 periods, {name}: event study after "
-                f"{answered:.2f} s, exit after {ended:.2f} s"
+                f"{'One study' if task == 'run' else 'Eight specifications'} on 3,000 units, from "
+                f"import on: idid {peer:.2f} s; cache empty {empty:.2f} s ({peer / empty:.2f}x), "
+                f"filled {filled:.2f} s ({peer / filled:.2f}x)"
+            )
+
+    def _warm(self, columns: Columns, **spec: Any) -> float:
+        with self.worker("jidid", columns, **spec) as ours:
+            ours.ask()
+            self.take_turns([ours])
+        return ours.warm
+
+    def levels(self) -> None:
+        for panel, draw in (
+            (False, partial(survey_columns, 10**6)),
+            (True, partial(register_columns, 88_500)),
+        ):
+            few, many = (self._warm(draw((n,)), panel=panel, real=True) for n in (5, 500))
+            print(
+                f"1,000,000 rows of a {'register' if panel else 'survey'}: {few:.2f} s with 5 "
+                f"levels, {many:.2f} s with 500 ({many / few:.1f}x)"
             )
 
     def scaling(self) -> None:
@@ -255,7 +290,8 @@ def agree(ours: dict[str, Any], peer: dict[str, Any], tolerance: float) -> None:
 def row(title: str, target: float, ours: Worker, peer: Worker) -> None:
     warm = f"{ours.warm:.2f} s | {peer.warm:.1f} s | **{peer.warm / ours.warm:.1f}x**"
     first = f"{ours.first:.2f} s | {peer.first:.1f} s | {peer.first / ours.first:.1f}x"
-    print(f"| {title} | {target}x | {warm} | {first} |", flush=True)
+    memory = f"{ours.replies[0]['peak']:.2f} GB"
+    print(f"| {title} | {target}x | {warm} | {first} | {memory} |", flush=True)
 
 
 def peer_environment() -> str:
@@ -279,7 +315,16 @@ def peer_environment() -> str:
 
 
 def main() -> None:
-    others = ["process", "scaling", "few_clusters", "bootstrap", "plain", "monte_carlo", "limits"]
+    others = [
+        "process",
+        "levels",
+        "scaling",
+        "few_clusters",
+        "bootstrap",
+        "plain",
+        "monte_carlo",
+        "limits",
+    ]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -292,15 +337,16 @@ def main() -> None:
     if unknown := set(sections) - {*WORKLOADS, *others}:
         parser.error(f"there is no section {unknown.pop()}")
     print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores\n")
-    alone = set(sections) <= {"scaling", "few_clusters", "bootstrap", "limits"}
+    alone = set(sections) <= {"levels", "scaling", "few_clusters", "bootstrap", "limits"}
     peer = arguments.peer_python or ("" if alone else peer_environment())
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(peer, arguments.device, arguments.rounds, Path(folder))
         if set(sections) & set(WORKLOADS):
             print(
-                "| Workload | Target | jidid | idid | Warm | jidid, first | idid, first | First |"
+                "| Workload | Target | jidid | idid | Warm | jidid, first | idid, first | First | "
+                "Memory |"
             )
-            print("|---" * 8 + "|")
+            print("|---" * 9 + "|")
         for name in sections:
             bench.ratio(name) if name in WORKLOADS else getattr(bench, name)()
 

@@ -5,6 +5,7 @@ Each request names a task. The reply gives its seconds, its estimates and the me
 
 import contextlib
 import json
+import os
 import sys
 import time
 import warnings
@@ -31,21 +32,31 @@ def simulator(frame: Callable[[Any], Any], spec: dict[str, Any]) -> Callable[...
     return lambda seed: drawn[seed] if drawn else draw(seed)
 
 
+def specifications(run: Callable[..., Any], table: Any, covariates: list[str]) -> Any:
+    """One to four covariates, with and without the last period."""
+    tables = table, table.filter((table["t"] < 15) & (table["E"] < 15))
+    return np.concatenate(
+        [run(own, covariates=covariates[:k]) for own in tables for k in (1, 2, 3, 4)]
+    )
+
+
 def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
     import pandas
 
     import jidid
 
-    if spec.get("cache"):
-        jidid.enable_compilation_cache(spec["cache"])
     options = NAMES | {"covariates": covariates, "unit": "id" if spec["panel"] else None}
     options |= {"treatment_model": "logit", "devices": spec["device"]} | spec["options"]
+    as_the_peer = {}
+    if spec["real"]:
+        options |= {"weights": "w", "cluster": "state"}
+        as_the_peer = {"weights": None, "unbalanced": "complete" if spec["panel"] else "pairs"}
 
-    def fit(**changes: Any) -> Any:
+    def fit(table: Any = table, **changes: Any) -> Any:
         return jidid.estimate(table, **options | changes)
 
-    def run() -> Any:
-        result = fit()
+    def run(table: Any = table, **changes: Any) -> Any:
+        result = fit(table, **changes)
         if spec["event_study"]:
             study = result.aggregate("dynamic")
             return (study.bands(1000) if spec["bands"] else study.to_frame())["estimate"]
@@ -65,7 +76,9 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
 
     return {
         "run": run,
-        "ipw": lambda: fit(method="std_ipw", treatment_model="linear").to_frame()["estimate"],
+        "run as the peer": lambda: run(**as_the_peer),
+        "ipw as the peer": lambda: run(method="std_ipw", treatment_model="linear", **as_the_peer),
+        "specifications": partial(specifications, run, table, covariates),
         "bootstrap": bootstrap,
         "separate_fits": separate_fits,
         "replications": replications,
@@ -93,7 +106,13 @@ def idid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[
     def replications() -> Any:
         return np.concatenate([run(draw(seed)) for seed in range(REPLICATIONS)])
 
-    return {"run": run, "ipw": lambda: run(method="std_ipw"), "replications": replications}
+    return {
+        "run": run,
+        "run as the peer": run,
+        "ipw as the peer": lambda: run(method="std_ipw"),
+        "specifications": partial(specifications, run, table, covariates),
+        "replications": replications,
+    }
 
 
 def diff_diff_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
@@ -121,8 +140,14 @@ def main() -> None:
         columns = dict(stored)
     frame = __import__(spec["frame"]).DataFrame
     table = frame(columns, copy=False) if spec["frame"] == "pandas" else frame(columns)
-    covariates = [name for name in columns if name.startswith("x")]
-    size, before = sum(column.nbytes for column in columns.values()) / 1e9, memory("VmRSS")
+    text = [name for name in columns if spec["real"] and name.startswith("c")]
+    covariates = [name for name in columns if name.startswith("x")] + text
+    size = sum(column.nbytes for column in columns.values()) / 1e9
+    for name in text + ["id"] * (spec["real"] and spec["panel"]):
+        labels = f"{name}-" + table[name].cast(str).str.zfill(7 if name == "id" else 2)
+        table = table.with_columns(labels.alias(name))
+    os.environ["JIDID_CACHE_DIR" if spec["cache"] else "JIDID_NO_CACHE"] = spec["cache"] or "1"
+    before, begun = memory("VmRSS"), time.perf_counter()
     build = {"jidid": jidid_tasks, "idid": idid_tasks, "diff-diff": diff_diff_tasks}[tool]
     tasks = build(table, covariates, spec)
     for line in sys.stdin:
@@ -130,6 +155,7 @@ def main() -> None:
         with contextlib.redirect_stdout(sys.stderr):
             estimates = list(map(float, tasks[line.strip()]()))
         reply = {"seconds": time.perf_counter() - start, "estimates": estimates, "table": size}
+        reply["since import"] = time.perf_counter() - begun
         print(json.dumps(reply | {"peak": memory("VmHWM") - before}), flush=True)
 
 

@@ -33,3 +33,67 @@ def staggered_columns(
 def shuffled_with_gaps(columns: Columns, missing: float = 0.05) -> Columns:
     rows = np.random.default_rng(1).permutation(len(columns["id"]))
     return {name: values[rows[int(missing * len(rows)) :]] for name, values in columns.items()}
+
+
+def _people(
+    rng: np.random.Generator, count: int, levels: tuple[int, ...]
+) -> tuple[Columns, np.ndarray, np.ndarray]:
+    """Categories, the signal in them, and a state."""
+    codes = {f"c{at}": rng.integers(size, size=count) for at, size in enumerate(levels)}
+    signal = sum(0.4 * np.sin(code) for code in codes.values())
+    state = (rng.random(count) ** np.exp(0.1 * signal) * 60).astype(int)
+    return codes, signal, state
+
+
+def _responses(
+    rng: np.random.Generator, time: np.ndarray, state: np.ndarray, signal: np.ndarray
+) -> Columns:
+    cohort, confounder = np.array([0, 3, 5, 7, 9])[state // 12], rng.standard_normal(len(time))
+    index = -0.6 + 0.5 * signal + confounder + ((cohort > 0) & (time >= cohort))
+    treatment = (rng.logistic(size=len(time)) < index).astype(np.int64)
+    outcome = (1 + time / 12) * signal + confounder + treatment + rng.standard_normal(len(time))
+    return {"t": time, "E": cohort, "D": treatment, "Y": outcome, "state": state}
+
+
+def survey_columns(rows: int = 2_000_000, levels: tuple[int, ...] = (4, 6, 15, 18)) -> Columns:
+    """Cross-sections over 12 years. Columns that begin with c are the codes of categories."""
+    rng = np.random.default_rng(0)
+    codes, signal, state = _people(rng, rows, levels)
+    x = {f"x{at}": rng.standard_normal(rows) for at in range(2)}
+    columns = _responses(rng, rng.integers(1, 13, rows), state, signal + sum(x.values()) / 2)
+    return columns | x | codes | {"id": np.arange(rows), "w": rng.lognormal(0, 0.5, rows)}
+
+
+def register_columns(units: int = 300_000, levels: tuple[int, ...] = (5, 8, 20)) -> Columns:
+    """A panel stacked year by year, in which a tenth enter late and a tenth leave early."""
+    rng = np.random.default_rng(0)
+    codes, signal, state = _people(rng, units, levels)
+    first = np.where(rng.random(units) < 0.1, rng.integers(2, 6, units), 1)
+    last = np.where(rng.random(units) < 0.1, rng.integers(8, 12, units), 12)
+    years = np.arange(1, 13)[:, None]
+    year, unit = np.nonzero((first <= years) & (years <= last))
+    x = {
+        f"x{at}": rng.standard_normal(units)[unit] + 0.3 * rng.standard_normal(len(unit))
+        for at in range(2)
+    }
+    columns = _responses(rng, year + 1, state[unit], signal[unit] + sum(x.values()) / 2)
+    own = codes | {"id": rng.permutation(units), "w": rng.lognormal(0, 0.5, units)}
+    return columns | x | {name: values[unit] for name, values in own.items()}
+
+
+def complete_units(columns: Columns) -> Columns:
+    counts = np.bincount(columns["id"])
+    kept = np.flatnonzero(counts[columns["id"]] == counts.max())
+    kept = kept[np.argsort(columns["id"][kept], kind="stable")]
+    return {name: values[kept] for name, values in columns.items()}
+
+
+def with_dummies(columns: Columns) -> Columns:
+    """As a tool without categories needs them."""
+    plain = {name: values for name, values in columns.items() if not name.startswith("c")}
+    return plain | {
+        f"x{name}_{level}": (codes == level).astype(float)
+        for name, codes in columns.items()
+        if name not in plain
+        for level in range(1, codes.max() + 1)
+    }

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from jidid import enable_compilation_cache, simulate
 
 matplotlib.use("Agg")
-os.environ["JIDID_NO_CACHE"] = "1"
+os.environ.pop("JIDID_NO_CACHE", None)
 settings.register_profile(
     "quick",
     max_examples=8,
@@ -24,7 +24,9 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def _workers_share_compiled_kernels(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
-    enable_compilation_cache((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "xla")
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["JIDID_CACHE_DIR"] = str(shared / "kernels")
+    enable_compilation_cache(shared / "xla")
 
 
 @pytest.fixture(autouse=True)

@@ -61,7 +61,7 @@ def correct(solution: Solution, split: Split) -> Correction:
     small = np.isin(np.arange(len(arms.weight)), arms.of_group[lanes.group]) & (
         arms.effective < _PLENTY
     )
-    k = split.moments.gram.shape[-1] if any(s.samples is not None for s in sides) else 1
+    k = split.scheduler.shape.k if any(s.samples is not None for s in sides) else 1
     rosters = take_rosters(tiles, arms, small.astype(int), solution.team, k)
     sums = sum_by_cluster(split.scheduler, kernel, lanes, cells, arms, rosters)
 

@@ -54,16 +54,22 @@ def take_rosters(
     ) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray]:
         group, at, own = stretch
         cluster, slab = tiles.members[at].cluster[own], tiles.slabs[at]
-        weight, design = slab.weight[own], slab.design[own, :, :k]
+        weight, design = slab.weight[own], slab.numbers[own, :, :k]
         ids, squares = cluster_sums(cluster, weight[:, :1], weight[:, 0])
-        moments = [
-            cluster_sums(cluster, design[:, t % design.shape[1]], weight[:, t % weight.shape[1]])[1]
-            for t in range(max(design.shape[1], weight.shape[1]))
-        ]
+        codes = None if slab.codes is None or k == 1 else slab.codes[own]
+        periods = max(each.shape[1] for each in (design, weight, codes) if each is not None)
+        moments = np.zeros((periods, k, len(ids)))
+        owner = None if codes is None else np.searchsorted(ids, cluster)
+        for t, sums in enumerate(moments):
+            w = weight[:, t % weight.shape[1]]
+            sums[: design.shape[2]] = cluster_sums(cluster, design[:, t % design.shape[1]], w)[1]
+            for level in () if codes is None else codes[:, t % codes.shape[1]].swapaxes(0, 1):
+                at_level = (level * np.intp(len(ids)) + owner).ravel()
+                sums += np.bincount(at_level, w.ravel(), sums.size).reshape(sums.shape)
         arm = arms.of_group[group]
         kept = ids % every[arm] == 0
         ids = ids[kept] + team.rank * PER_PROCESS
-        return arm, tiles.groups.period[group], ids, squares[0, kept], np.stack(moments)[..., kept]
+        return arm, tiles.groups.period[group], ids, squares[0, kept], moments[..., kept]
 
     found: dict[int, list[tuple]] = {}
     own = list(in_threads(read, list(stretches(tiles, every[arms.of_group] > 0)), tiles.threads))

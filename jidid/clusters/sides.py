@@ -12,6 +12,7 @@ from jidid.clusters.leverage import Hat
 from jidid.clusters.roster import Roster, Sums
 from jidid.design.cells import Cells
 from jidid.estimands.program import Program
+from jidid.nuisance import bordered
 from jidid.passes.influence import NO_REACH
 from jidid.passes.totals import Split
 from jidid.tiles.arms import Arms
@@ -37,7 +38,7 @@ def list_sides(
     regressed = [j for j, each in enumerate(program.nuisances) if each.variable is not None]
     in_sample = split.predictions is None and not groups.folds.any()
     sample = np.full(len(plan.cell), -1)
-    for j in regressed[::-1] if in_sample and split.moments.gram.shape[-1] > 1 else ():
+    for j in regressed[::-1] if in_sample and split.scheduler.shape.k > 1 else ():
         fitted_on = np.array(plan.sample_of[program.nuisances[j].among])[plan.cell]
         sample = np.where(plan.roles.in_fit[:, j], fitted_on, sample)
     wave = (groups.period[plan.group] != cells.time[plan.cell]) * (waves - 1)
@@ -130,9 +131,8 @@ def _regression(
     weight = own[..., 0] * present
     basis = split.moments.whiten(side.samples.ravel())[0][:, 0]
     means = own / np.where(weight > 0, weight, np.inf)[..., None]
-    return Hat.of_regression(
-        _shares(weight), means @ basis.reshape(*periods.shape, *basis.shape[1:])
-    )
+    whitened = bordered.to_basis(basis.reshape(*periods.shape, *basis.shape[1:]), means.mT)
+    return Hat.of_regression(_shares(weight), whitened[..., whitened.any((0, 1, 3)), :].mT)
 
 
 def relative_reach(total: np.ndarray, exposed: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ from jidid.errors import InputError, show
 from jidid.reading.columns import Labels, Table, is_numeric, numbers
 
 MAX_COLUMNS = 1_000
+# The (factor, name) of a level; in an interaction, one for each of its categories.
+Level = frozenset[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,12 @@ class Covariate:
     term: str  # as the user wrote it
     names: tuple[str, ...]  # of its columns in the design
     values: np.ndarray
-    categorical: bool = False
+    levels: tuple[Level, ...] = ()  # of a category
     per_unit: bool = False
+
+    @property
+    def categorical(self) -> bool:
+        return bool(self.levels)
 
     def condensed(self, layout: Layout) -> Covariate:
         if layout.changes(self.values) is not None:
@@ -136,10 +142,10 @@ def _crossed(left: list[Covariate], right: list[Covariate]) -> list[Covariate]:
         (a,), (b,) = left, right
         pairs = Labels.of(b.values.astype(np.int64) * len(a.names) + a.values)
         check_width(len(pairs.levels))
-        names = tuple(
-            f"{a.names[at % len(a.names)]}:{b.names[at // len(a.names)]}" for at in pairs.levels
-        )
-        return [Covariate("", names, _narrow(pairs.codes), categorical=True)]
+        found = [divmod(at, len(a.names)) for at in pairs.levels]
+        names = tuple(f"{a.names[i]}:{b.names[j]}" for j, i in found)
+        levels = tuple(a.levels[i] | b.levels[j] for j, i in found)
+        return [Covariate("", names, _narrow(pairs.codes), levels)]
 
     def columns(side: list[Covariate]) -> list[tuple[str, np.ndarray]]:
         return [
@@ -178,7 +184,8 @@ def _category(column: pd.Series) -> Covariate:
         raise InputError(f"The covariate {column.name} is missing in some rows. Give them a level.")
     _check_levels(column, len(labels.levels))
     names = tuple(f"{column.name}[{v if isinstance(v, str) else show(v)}]" for v in labels.levels)
-    return Covariate(str(column.name), names, _narrow(labels.codes), categorical=True)
+    levels = tuple(frozenset([(str(column.name), name)]) for name in names)
+    return Covariate(str(column.name), names, _narrow(labels.codes), levels)
 
 
 def _words_among_numbers(column: pd.Series) -> pd.Series:

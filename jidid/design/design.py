@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jidid.design.cells import Cells, check_cell_count, list_cells, why_no_cells
 from jidid.design.choices import Names, Rules
 from jidid.design.cohorts import last_clean_period, settle_cohorts
-from jidid.design.covariates import check_width
+from jidid.design.covariates import Level, check_width
 from jidid.design.event_time import coding_of
 from jidid.design.layout import check_period_count
 from jidid.design.outline import Outline
@@ -31,11 +31,12 @@ class Design:
     clock: Clock
     periods: Ticks
     cohorts: Ticks  # sorted, with infinity for the never exposed
-    cohort_of_code: pd.Series  # from the table's codes to cohort_at in `cohorts`
+    cohort_of_code: pd.Series  # from the table's codes to positions in `cohorts`
     levels: dict[str, pd.Index]
     cells: Cells
     columns: tuple[str, ...]  # of the design matrix, after the intercept
     terms: tuple[str, ...]
+    indicates: tuple[Level | None, ...]  # None: the column is a number
     centres: Float[np.ndarray, " columns"]  # subtracted, so that offsets cost no precision
     positions: list[dict[str, int]]  # of each component's variables
     extents: list[Extent]
@@ -98,7 +99,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
             f"{listing(map(clock.name, cohorts[early]))}."
         )
 
-    columns: dict[str, tuple[str, float]] = {}
+    columns: dict[str, tuple[str, float, Level | None]] = {}
     for outline in outlines:
         columns |= {name: found for name, found in outline.columns.items() if name not in columns}
     check_width(len(columns))
@@ -118,8 +119,9 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         levels,
         cells,
         columns=tuple(columns),
-        terms=tuple(term for term, _ in columns.values()),
-        centres=np.array([centre for _, centre in columns.values()]),
+        terms=tuple(term for term, *_ in columns.values()),
+        indicates=tuple(level for *_, level in columns.values()),
+        centres=np.array([centre for _, centre, _ in columns.values()]),
         positions=outlines[0].positions,
         extents=[Extent.merged(each) for each in zip(*(s.extents for s in outlines), strict=True)],
         varying=bool(varying),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ MAX_PERIODS = 1_000
 _MAX_UNIT_PERIODS = 1_000_000_000
 
 Column = Shaped[np.ndarray, " rows"]
+Reader = Callable[[Column], Shaped[np.ndarray, "tiles periods n"]]  # of some units
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,12 @@ class Rectangular:
         differs[self.periods - 1 :: self.periods] = False
         return int(differs.argmax()) + 1 if differs.any() else None
 
-    def take(self, column: Column, units: Int[np.ndarray, "*n"]) -> Shaped[np.ndarray, "*n T"]:
-        wide = column.reshape(self.units, self.periods)
-        return wide.take(units, axis=0) if wide.flags.c_contiguous else wide[units]
+    def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
+        def read(column: Column) -> np.ndarray:
+            wide = column.reshape(self.units, self.periods)
+            return (wide.take(units, axis=0) if wide.flags.c_contiguous else wide[units]).mT
+
+        return read
 
     def scattered(self) -> Scattered:
         rows = np.arange(self.units * self.periods).reshape(self.units, self.periods)
@@ -81,8 +86,9 @@ class Scattered:
         differs = self.first(column).take(self.unit_codes) != column
         return int(differs.argmax()) if differs.any() else None
 
-    def take(self, column: Column, units: Int[np.ndarray, "*n"]) -> Shaped[np.ndarray, "*n T"]:
-        return column[self.rows[units]]
+    def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
+        rows = self.rows.take(units, axis=0).mT.astype(np.intp, order="C")
+        return lambda column: column.take(rows) if column.flags.c_contiguous else column[rows]
 
     def scattered(self) -> Scattered:
         return self

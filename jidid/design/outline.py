@@ -11,6 +11,7 @@ import pandas as pd
 
 from jidid.design.batch import Batch
 from jidid.design.choices import Names
+from jidid.design.covariates import Level
 from jidid.design.variables import Extent
 from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
@@ -24,7 +25,7 @@ class Outline:
     periods: Ticks
     levels: dict[str, pd.Index]  # of "cohort", "by", "strata" and "folds"
     cohorts_by: np.ndarray  # whether each subgroup has each cohort
-    columns: dict[str, tuple[str, float]]  # each design column's term, and a typical value
+    columns: dict[str, tuple[str, float, Level | None]]  # each one's term, and a typical value
     varying: set[str]
     positions: list[dict[str, int]]
     extents: list[Extent]
@@ -39,11 +40,12 @@ class Outline:
         if "by" in levels:
             cohorts_by[:] = False
             cohorts_by[batch.labels["by"].codes, batch.labels["cohort"].codes] = True
-        columns: dict[str, tuple[str, float]] = {}
+        columns: dict[str, tuple[str, float, Level | None]] = {}
         for covariate in batch.covariates:
             some = np.sort(covariate.values[:: 1 + len(covariate.values) // 1000])
             typical = 0.0 if covariate.categorical else float(some[len(some) // 2])
-            columns |= dict.fromkeys(covariate.names, (covariate.term, typical))
+            for name, level in zip(covariate.names, covariate.levels or [None], strict=True):
+                columns[name] = covariate.term, typical, level
         features = [*batch.covariates, *filter(None, [batch.weight])]
         varying = {feature.term for feature in features if not feature.per_unit}
         arrays, positions = batch.variables.arrays, batch.variables.positions

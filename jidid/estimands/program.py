@@ -71,13 +71,23 @@ class Program:
     """A traced formula. Programs that compute the same thing are equal, and share compiled code."""
 
     fingerprint: str
-    estimand: Estimand = field(compare=False)
-    setting: Setting = field(compare=False)
-    variables: tuple[str, ...] = field(compare=False)  # those that the rows must supply
-    nuisances: tuple[Nuisance, ...] = field(compare=False)
-    groups: tuple[Group, ...] = field(compare=False)  # whom each term is summed over
-    depends: tuple[tuple[int, int], ...] = field(compare=False)  # (term, nuisance) pairs
-    output_terms: tuple[tuple[int, ...], ...] = field(compare=False)  # those in each output
+    estimand: Estimand = field(compare=False, repr=False)
+    setting: Setting = field(compare=False, repr=False)
+    variables: tuple[str, ...] = field(compare=False, repr=False)  # those that the rows must supply
+    nuisances: tuple[Nuisance, ...] = field(compare=False, repr=False)
+    groups: tuple[Group, ...] = field(compare=False, repr=False)  # whom each term is summed over
+    depends: tuple[tuple[int, int], ...] = field(
+        compare=False, repr=False
+    )  # (term, nuisance) pairs
+    output_terms: tuple[tuple[int, ...], ...] = field(
+        compare=False, repr=False
+    )  # those in each output
+
+    @property
+    def private(self) -> bool:
+        """Whether the formula is a user's."""
+        own = type(self.estimand).__module__.startswith("jidid.")
+        return not own or "formula" in vars(self.estimand)
 
     @property
     def outputs(self) -> int:

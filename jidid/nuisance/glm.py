@@ -27,15 +27,17 @@ def fit_coefficients(
     y: Float[Array, " rows"],
     weight: Float[Array, " rows"],
     penalty: Float[Array, " k"] | float = 0.0,
+    span: Float[Array, "k k"] | None = None,
 ) -> Float[Array, " k"]:
     """Solve the estimating equation, or give NaN. The design's first row is the intercept.
 
-    Derivatives pass through the solution by the implicit function theorem.
+    Derivatives pass through the solution by the implicit function theorem. Of the many
+    solutions of a collinear design, a whitened `span` picks the one that lies in it.
     """
     weight = weight / weight.sum()
     ridge = penalty * jnp.eye(len(design))
     gram, average = jax.lax.stop_gradient((design @ (weight * design).T + ridge, weight @ y))
-    basis, _ = newton.whiten(gram)
+    basis = newton.whiten(gram)[0] if span is None else span
     # No argmax: it is lowered after the float64 context has ended, and then fails.
     constant = jnp.where(weight != 0, y, -np.inf).max() == jnp.where(weight != 0, y, np.inf).min()
     # The problem is scaled by the family's slope, and a linear one by its response's size.
@@ -59,7 +61,9 @@ def fit_coefficients(
         point, state, steps, _ = carry
         gradient, hessian = derivatives(point)
         return (
-            *newton.advance(point, state, gradient, hessian),
+            *newton.advance(
+                point, state, gradient, partial(jnp.linalg.solve, newton.damped(hessian))
+            ),
             steps + 1,
             newton.converged(gradient),
         )

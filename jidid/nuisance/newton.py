@@ -4,6 +4,7 @@ It runs on NumPy arrays between passes over the tiles, and on tracers inside `GL
 whitened problems: the covariates' Gram matrix is the identity, and the Hessian is near it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ TOLERANCE = 1e-9  # on the gradient: about the root mean square error of the lin
 MAX_STEPS = 100
 RANK_TOLERANCE = 1e-12
 # Lets the solve pass through directions that the sample does not span, or that are separated.
-_DAMPING = 1e-13
+DAMPING = 1e-13
 
 
 def whiten(gram: Matrices, floor: Vectors | float = 1.0) -> tuple[Matrices, Matrices]:
@@ -42,7 +43,7 @@ def damped(hessian: Matrices) -> Matrices:
     usable = xp.isfinite(hessian).all((-2, -1), keepdims=True)
     hessian = xp.where(usable, hessian, 0.0)
     size = 1 + xp.abs(hessian).max((-2, -1), keepdims=True)
-    return hessian + _DAMPING * size * np.eye(hessian.shape[-1])
+    return hessian + DAMPING * size * np.eye(hessian.shape[-1])
 
 
 def converged(gradient: Vectors) -> Bool[Any, "*batch"]:
@@ -59,8 +60,8 @@ def scale_by_inverse_hessian() -> optax.GradientTransformationExtraArgs:
     def update(
         updates: Any, state: Any, params: Any = None, **extra: Any
     ) -> tuple[Vectors, optax.EmptyState]:
-        xp = namespace(updates, extra["hessian"])
-        step = -xp.linalg.solve(damped(extra["hessian"]), updates[..., None])[..., 0]
+        xp = namespace(updates, params)
+        step = -extra["solve"](updates[..., None])[..., 0]
         radius = xp.maximum(5.0, _norm(params))
         return step * (radius / xp.maximum(radius, _norm(step)))[..., None], state
 
@@ -96,12 +97,12 @@ def halve_bad_steps() -> optax.GradientTransformationExtraArgs:
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
-    """Newton's method with step halving. `update` takes `gradient=` and `hessian=`."""
+    """Newton's method with step halving. `update` takes `gradient=`, and the Hessian's `solve=`."""
     return optax.chain(scale_by_inverse_hessian(), halve_bad_steps())
 
 
 def advance(
-    params: Vectors, state: optax.OptState, gradient: Vectors, hessian: Matrices
+    params: Vectors, state: optax.OptState, gradient: Vectors, solve: Callable[[Any], Any]
 ) -> tuple[Vectors, optax.OptState]:
-    step, state = newton().update(gradient, state, params, gradient=gradient, hessian=hessian)
+    step, state = newton().update(gradient, state, params, gradient=gradient, solve=solve)
     return optax.tree.add(params, step), state

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jidid.errors import InputError
 from jidid.estimands.program import Program
 from jidid.influence.precision import float64
+from jidid.nuisance import bordered
 from jidid.nuisance.families import Family, odds
 from jidid.nuisance.glm import fit_coefficients
 from jidid.passes.influence import influence_sums
@@ -33,6 +34,7 @@ class CellData(NamedTuple):
     base: Float[Any, "variables n"]
     roles: Roles  # row by row
     indices: Float[Any, "nuisances n"]  # as the engine fitted them
+    spans: Float[Any, "nuisances k k"] | None  # where the engine has put a collinear solution
 
 
 def _cell_rows(solution: Solution, split: Split, cell: int) -> tuple[Gathered, CellData]:
@@ -45,7 +47,12 @@ def _cell_rows(solution: Solution, split: Split, cell: int) -> tuple[Gathered, C
     rows = gather(split.scheduler.tiles, plan.group[pairs].tolist(), plan.window[pairs][0].tolist())
     pair = pairs.start + np.searchsorted(plan.group[pairs], rows.group)
     roles = Roles(*(flags[pair] for flags in plan.roles))
-    return rows, _padded(rows, roles, fitted_indices(solution, split, rows, pair))
+    shape, spans = split.scheduler.shape, None
+    if shape.border < shape.k:
+        samples = np.array(plan.fit_samples, int).reshape(-1, 3)[plan.fit[pairs.start], 0]
+        spans = bordered.from_basis(split.moments.whiten(samples)[0][:, 0], np.eye(shape.k))
+    indices = fitted_indices(solution, split, rows, pair)
+    return rows, _padded(rows, roles, indices, shape.k)._replace(spans=spans)
 
 
 def fitted_indices(
@@ -59,21 +66,21 @@ def fitted_indices(
     for own in map(slice, edges[:-1], edges[1:]):
         first = pair[own][:1]
         coefficients = split.fitted.coefficients[split.plan.fit[first[0]], 0]
-        indices[:, own] = coefficients @ rows.design[own].T
+        indices[:, own] = rows.x.take(own).indices(coefficients)
         if split.predictions is not None:
             learned = split.predictions.lookup(int(rows.tile[own.start]), first)[0]
             indices[learners, own] = learned[:, rows.row[own]]
     return indices
 
 
-def _padded(rows: Gathered, roles: Roles, indices: np.ndarray) -> CellData:
+def _padded(rows: Gathered, roles: Roles, indices: np.ndarray, k: int) -> CellData:
     """Up to a power of two rows, so that cells share compiled code."""
     count = len(rows.weight)
     take = np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
     weight = np.where(np.arange(len(take)) < count, rows.weight[take], 0.0)
     by_row = Roles(*(flags[take].T for flags in roles))
     values = rows.now[take].T, rows.base[take].T
-    return CellData(rows.design[take].T, weight, *values, by_row, indices[:, take])
+    return CellData(rows.x.take(take).dense(k).T, weight, *values, by_row, indices[:, take], None)
 
 
 def _outputs(
@@ -88,7 +95,8 @@ def _outputs(
             parent = indices[program.nuisances.index(nuisance.weighted_by)]
             own = own * odds(jnp.where(data.roles.in_fit[j], parent, 0.0), program.setting.trim)
         own = jnp.where(data.roles.in_fit[j], own, 0.0)
-        indices[j] = fit_coefficients(nuisance.family, data.design, y, own) @ data.design
+        span = None if data.spans is None else data.spans[j]
+        indices[j] = fit_coefficients(nuisance.family, data.design, y, own, span=span) @ data.design
     if shift is not None:
         indices = [index + moved for index, moved in zip(indices, shift, strict=True)]
     terms = program.terms(data.now, data.base, indices)
@@ -144,7 +152,7 @@ def perturbation_slopes(
     `directions` maps covariates (n, k - 1) to moves (n, directions). Standard errors come second.
     """
     rows, data = _cell_rows(solution, solution.splits[0], cell)
-    moves = directions(rows.design[:, 1:] + solution.design.centres)
+    moves = directions(solution.tiling.splits[0].encoding.columns(rows.x))
     moves = np.pad(moves.T, [(0, 0), (0, len(data.weight) - len(moves))])
     with float64():
         refit = not solution.estimator.method.cross_fitted

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jidid.design.design import Design
+from jidid.estimands.cell import PerRow
 from jidid.estimands.program import Program
 from jidid.nuisance.families import odds
 from jidid.passes.lane import Shapes, lane_indices, response, weighted
@@ -28,6 +29,7 @@ from jidid.passes.scheduler import Lanes, Segment
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
 from jidid.tiles.arms import cluster_sums
+from jidid.tiles.encoding import Shape
 from jidid.tiles.tiles import Tiles
 
 BLOCK = 1024  # ranges of clusters begin at multiples of this
@@ -49,6 +51,7 @@ class Influence:
     program: Program
     fits_count: bool
     reach: bool = False
+    by_row = True
 
     @property
     def scored(self) -> list[tuple[int, int]]:
@@ -56,12 +59,12 @@ class Influence:
         nuisances = range(len(self.program.nuisances) * self.fits_count)
         return [(output, j) for j in nuisances for output in self.program.outputs_of(j)]
 
-    def shapes(self, k: int, rows: int) -> Shapes:
+    def shapes(self, x: Shape, rows: int) -> Shapes:
         return ((rows,),) * (self.program.outputs + self.reach)
 
     def __call__(self, rows: Rows, roles: Roles, params: Any, /) -> tuple[Array, ...]:
         on_totals, coefficients, ends = params
-        linear = coefficients @ rows.design
+        linear = rows.x.indices(coefficients)
         effects = jax.jit(partial(self._effects, roles, on_totals))  # traced once
         results = effects(rows, linear)
         if self.reach:
@@ -79,7 +82,9 @@ class Influence:
         coefficients = np.concatenate([lanes.params, on_scores[:, output, j][own]], axis=2)
         return lanes._replace(params=(on_totals[own], coefficients, ends[own]))
 
-    def _effects(self, roles: Roles, on_totals: Array, rows: Rows, linear: Array) -> list[Any]:
+    def _effects(
+        self, roles: Roles, on_totals: Array, rows: Rows, linear: list[PerRow]
+    ) -> list[Any]:
         program = self.program
         indices = lane_indices(program, rows, linear)
         terms = program.terms(rows.now, rows.base, indices)

@@ -53,7 +53,7 @@ def train_learners(
         rows = gather(tiles, plan.group[(plan.fit == at).any(1)].tolist(), key.rows[1:])
         if not len(rows.tile):
             continue
-        mean = np.asarray(predict(rows.design[:, 1:] + design.centres), float)
+        mean = np.asarray(predict(tiles.encoding.columns(rows.x)), float)
         if mean.shape != rows.tile.shape or not np.isfinite(mean).all():
             raise InputError(
                 f"The learner {key.model!r} must predict one finite number for each row. Check its "
@@ -81,5 +81,5 @@ def _train(key: FitKey, tiles: Tiles, design: Design, seed: int) -> Predictor | 
         return lambda x: np.full(len(x), y[0])
     assert isinstance(key.model, Learner)
     weight = None if design.names.weights is None else rows.weight
-    x = rows.design[:, 1:] + design.centres
+    x = tiles.encoding.columns(rows.x)
     return key.model.train(Training(x, y, weight, rows.cluster, seed % 2**32))

@@ -1,6 +1,8 @@
 """The one jitted function: a loop over tasks, each a tile and a few lanes that read it."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,13 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jidid.tiles.tiles import Slab
+from jidid.passes.matrix import Matrix
+from jidid.runtime.compiled import compiled
+from jidid.tiles.encoding import Shape
+from jidid.tiles.tiles import Lines
 
 
 class Rows(NamedTuple):
     """A tile as one lane sees it."""
 
-    design: Float[Array, "k rows"]
+    x: Matrix
     weight: Float[Array, " rows"]  # zero in padding, and where a unit lacks one of the periods
     seen: Bool[Array, " rows"] | None  # None: every unit has both
     now: tuple[Float[Array, " rows"], ...]
@@ -25,27 +30,58 @@ class Rows(NamedTuple):
 
 
 class Kernel(Protocol):
-    def shapes(self, k: int, rows: int) -> tuple[tuple[int, ...], ...]:
+    @property
+    def by_row(self) -> bool:
+        """Whether its results are kept for each tile, and not added up."""
+
+    def shapes(self, x: Shape, rows: int) -> tuple[tuple[int, ...], ...]:
         """The shapes of one lane's results."""
 
     def __call__(self, rows: Rows, flags: Any, params: Any, /) -> tuple[Array, ...]: ...
 
 
+class Bundles(NamedTuple):
+    """Lanes that read a tile together."""
+
+    window: UInt32[Any, "bundles lanes 2+variables"]  # now, base, and the variables to read
+    flags: Any  # arrays of shape (bundles, lanes, ...)
+    needs: Bool[Any, "bundles branches"] | None  # what any of the lanes needs of the kernel
+    params: Any  # arrays of shape (bundles, lanes, draws, ...)
+
+
 class Tasks(NamedTuple):
     tile: UInt32[Any, " tasks"]
-    window: UInt32[Any, "tasks lanes 2+variables"]  # now, base, and the variables to read
-    flags: Any  # arrays of shape (tasks, lanes, ...)
-    needs: Bool[Any, "tasks branches"] | None  # what any lane of a task needs of the kernel
-    params: Any  # arrays of shape (tasks, lanes, draws, ...)
+    bundle: UInt32[Any, " tasks"]
     learned: Float[Any, "tasks lanes learners rows"] | None
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def run_tasks(kernel: Kernel, abreast: int, slab: Slab, tasks: Tasks, count: Any) -> Any:
-    """The first `count` tasks' results, each of shape (tasks, lanes, draws, ...)."""
-    draws = 1 if slab.multiplier is None else slab.multiplier.shape[1]
-    shapes = kernel.shapes(*slab.design.shape[-2:])
-    run = partial(_run_task, kernel, slab)
+@compiled(static=3)
+def run_tasks(
+    kernel: Kernel,
+    shape: Shape,
+    abreast: int,
+    lines: Lines,
+    bundles: Bundles,
+    tasks: Tasks,
+    count: Any,
+) -> list[Float[Array, "bundles lanes draws ..."]]:
+    """The first `count` tasks' results, added up by bundle or, if they are by row, in order."""
+    draws = 1 if lines.multiplier is None else lines.multiplier.shape[1]
+    shapes = kernel.shapes(shape, lines.arrays.weight.shape[-1])
+
+    def run(task: Tasks) -> Any:
+        bundle = jax.tree.map(lambda array: _at(array, task.bundle), bundles)
+        return _run_task(kernel, shape, lines, task, bundle)
+
+    def store(whole: Array, part: Array, start: Array, bundle: Array) -> Array:
+        if kernel.by_row:
+            return lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+        for at in range(abreast):
+            new = jnp.where(start + at < count, part[at], 0.0) if at else part[at]
+            whole = lax.dynamic_update_index_in_dim(
+                whole, _at(whole, bundle[at]) + new, bundle[at], 0
+            )
+        return whole
 
     def step(start: Any, results: Any) -> Any:
         some = jax.tree.map(lambda a: _slice(a, start, abreast), tasks)
@@ -53,15 +89,12 @@ def run_tasks(kernel: Kernel, abreast: int, slab: Slab, tasks: Tasks, count: Any
             new = jax.vmap(run)(some)
         else:
             new = [result[None] for result in run(jax.tree.map(partial(jnp.squeeze, axis=0), some))]
-        return [
-            lax.dynamic_update_slice_in_dim(whole, part, start, 0)
-            for whole, part in zip(results, new, strict=True)
-        ]
+        return [store(*each, start, some.bundle) for each in zip(results, new, strict=True)]
 
     return lax.while_loop(
         lambda carry: carry[0] < count,
         lambda carry: (carry[0] + abreast, step(*carry)),
-        (np.uint32(0), [jnp.zeros((*tasks.window.shape[:2], draws, *s)) for s in shapes]),
+        (np.uint32(0), [jnp.zeros((*bundles.window.shape[:2], draws, *s)) for s in shapes]),
     )[1]
 
 
@@ -77,29 +110,32 @@ def _at(array: Array, *index: Any) -> Array:
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
 
 
-def _run_task(kernel: Kernel, slab: Slab, task: Tasks) -> Any:
-    windows = [jnp.unstack(lane) for lane in jnp.unstack(task.window)]
+def _run_task(kernel: Kernel, shape: Shape, lines: Lines, task: Tasks, bundle: Bundles) -> Any:
+    windows = [jnp.unstack(lane) for lane in jnp.unstack(bundle.window)]
 
-    def in_earlier_period(array: Array) -> tuple[Array, int | None]:
-        if array.shape[1] == 1:
-            return _at(array, task.tile, 0), None
-        return jnp.stack([_at(array, task.tile, lax.min(w[0], w[1])) for w in windows]), 0
+    def read(name: str, line: Callable[[Sequence[Array]], Array]) -> tuple[Any, int | None]:
+        """An array's line for each lane, and its axis of lanes unless all have the same line."""
+        array, depth = getattr(lines.arrays, name), getattr(lines.depths, name)
+        if depth is None:
+            return None if array is None else _at(array, task.tile), None
+        return jnp.stack([_at(array, task.tile * depth + line(w)) for w in windows]), 0
 
     def values(period: int) -> tuple[Array, ...]:
         return tuple(
-            jnp.stack([_at(slab.values, task.tile, w[variable], w[period]) for w in windows])
-            for variable in range(2, len(windows[0]))
+            read("values", lambda w, at=at: w[at] * lines.periods + w[period])[0]  # type: ignore[misc]
+            for at in range(2, len(windows[0]))
         )
 
-    design, design_axis = in_earlier_period(slab.design)
-    weight, weight_axis = in_earlier_period(slab.weight)
+    (numbers, numbers_axis), (codes, codes_axis), (weight, weight_axis) = (
+        read(name, lambda w: lax.min(w[0], w[1])) for name in ("numbers", "codes", "weight")
+    )
     both = None
-    if (seen := slab.seen) is not None:
-        both = jnp.stack([_at(seen, task.tile, w[0]) & _at(seen, task.tile, w[1]) for w in windows])
+    if lines.arrays.seen is not None:
+        both = read("seen", itemgetter(0))[0] & read("seen", itemgetter(1))[0]
         weight, weight_axis = jnp.where(both, weight, 0.0), 0
 
     def lane(rows: Rows, flags: Any, params: Any) -> Any:
-        if slab.multiplier is None:
+        if lines.multiplier is None:
             only = jax.tree.map(partial(jnp.squeeze, axis=0), params)
             return [result[None] for result in kernel(rows, flags, only)]
 
@@ -109,8 +145,9 @@ def _run_task(kernel: Kernel, slab: Slab, task: Tasks) -> Any:
             drawn = rows._replace(weight=rows.weight * multiplier, seen=seen)
             return list(kernel(drawn, flags, params))
 
-        return jax.vmap(draw)(_at(slab.multiplier, task.tile), params)
+        return jax.vmap(draw)(_at(lines.multiplier, task.tile), params)
 
-    rows = Rows(design, weight, both, values(0), values(1), task.learned, task.needs)
-    axes = Rows(design_axis, weight_axis, 0, 0, 0, 0, None)  # type: ignore[arg-type]
-    return jax.vmap(lane, (axes, 0, 0))(rows, task.flags, task.params)
+    x = Matrix(numbers, codes, shape)
+    rows = Rows(x, weight, both, values(0), values(1), task.learned, bundle.needs)
+    axes = Rows(Matrix(numbers_axis, codes_axis, shape), weight_axis, 0, 0, 0, 0, None)  # type: ignore[arg-type]
+    return jax.vmap(lane, (axes, 0, 0))(rows, bundle.flags, bundle.params)

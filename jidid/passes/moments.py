@@ -7,62 +7,107 @@ which give its rank, every linear fit, and the start of the others.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from jidid.nuisance import newton
-from jidid.passes.lane import Shapes, row_sums
+from jidid.nuisance import bordered
+from jidid.passes.lane import Shapes
 from jidid.passes.loop import Rows
 from jidid.passes.plan import Plan
 from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.tiles.encoding import Shape
 
 
 @dataclass(frozen=True)
 class Moments:
     weight: Float[np.ndarray, "samples draws"]
     count: Float[np.ndarray, "samples draws"]
-    gram: Float[np.ndarray, "samples draws k k"]  # E[X X']
+    gram: Float[np.ndarray, "distinct draws k stored"]  # E[X X'], bordered
     cross: Float[np.ndarray, "samples draws k"]  # E[X y]
+    alike: Int[np.ndarray, " samples"]  # samples of the same rows share a Gram matrix
 
     def of_draw(self, draw: int) -> Moments:
-        parts = self.weight, self.count, self.gram, self.cross
-        return Moments(*(part[:, draw : draw + 1] for part in parts))
+        parts = {
+            n: getattr(self, n)[:, draw : draw + 1] for n in ("weight", "count", "gram", "cross")
+        }
+        return replace(self, **parts)
 
     def whiten(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bases of what each of these samples spans, and of what it does not."""
-        largest = np.einsum("sdkk->sdk", self.gram).max((0, 1))
-        distinct, inverse = np.unique(samples, return_inverse=True)
-        spanned, unspanned = newton.whiten(self.gram[distinct], np.where(largest > 0, largest, 1))
-        return spanned[inverse], unspanned[inverse]
+        spanned, unspanned = self._bases
+        return spanned[self.alike[samples]], unspanned[self.alike[samples]]
+
+    def gram_of(self, samples: Any) -> bordered.Matrix:
+        return self.gram[self.alike[samples]]
+
+    @cached_property
+    def _bases(self) -> tuple[np.ndarray, np.ndarray]:
+        largest = bordered.diagonal(self.gram).max((0, 1))
+        return bordered.whiten(self.gram, np.where(largest > 0, largest, 1))
 
 
 @dataclass(frozen=True)
 class Products:
-    """X'WX, X'Wy and the number of rows."""
+    """X'WX and the number of rows, in the lanes that need them, and X'Wy."""
 
-    def shapes(self, k: int, rows: int) -> Shapes:
-        return (k, k), (k,), ()
+    by_row = False
+
+    def shapes(self, x: Shape, rows: int) -> Shapes:
+        return (x.products,), (), (x.k,)
 
     def __call__(self, rows: Rows, flags: None, params: None, /) -> tuple[Array, ...]:
-        x, weight = rows.design, rows.weight
-        count = row_sums(x, jnp.sign(weight))[0, 0]
-        return row_sums(x, weight * x)[:, 0], row_sums(x, weight * rows.now[0])[0], count
+        x, weight = rows.x, rows.weight
+        assert rows.needs is not None
+        products = lax.cond(
+            rows.needs[0], lambda: x.products(weight), lambda: jnp.zeros(x.shape.products)
+        )
+        count, cross = x.sums(jnp.sign(weight), weight * rows.now[0], totals_only=1)
+        return products, count[0], cross
 
 
-def take_moments(scheduler: Scheduler, plan: Plan, k: int) -> Moments:
+def take_moments(scheduler: Scheduler, plan: Plan) -> Moments:
     """Each group is read once for each variable and period, whichever samples it is in."""
     visits: dict[tuple[int, ...], int] = {}
     members = [
         [visits.setdefault((group, *sample[1:]), len(visits)) for group in sample.groups]
         for sample in plan.samples
     ]
-    table = np.array(list(visits), int).reshape(-1, 4)
-    lanes = Lanes(np.arange(len(table)), table[:, 0], table[:, 1:])
-    parts = scheduler.sums(Products(), lanes, len(table), k)
-    gram, cross, count = (np.stack([part[visit].sum(0) for visit in members]) for part in parts)
-    weight = gram[..., 0, 0]
-    divisor = np.where(weight > 0, weight, 1.0)[..., None]
-    return Moments(weight, count, gram / divisor[..., None], cross / divisor)
+    # Visits to the same rows have the same X'WX, which the first of them adds up.
+    firsts: dict[tuple[int, ...], int] = {}
+    first = [
+        firsts.setdefault((g, *plan.periods_of(now, base)), at)
+        for (g, now, base, _), at in visits.items()
+    ]
+    distinct: dict[tuple[int, ...], int] = {}
+    alike = np.array(
+        [distinct.setdefault(tuple(first[at] for at in own), len(distinct)) for own in members]
+    )
+    table, item = np.array(list(visits), int).reshape(-1, 4), np.arange(len(visits))
+    lanes = Lanes(item, table[:, 0], table[:, 1:], needs=(item == first)[:, None])
+    products, count, cross = scheduler.sums(Products(), lanes, len(table))
+    gram = scheduler.shape.matrix(_added(products, list(distinct)))
+    divisor = np.where(gram[..., :1, 0] > 0, gram[..., :1, 0], 1.0)
+    return Moments(
+        gram[alike, :, 0, 0],
+        _added(count, members),
+        gram / divisor[..., None],
+        _added(cross, members) / divisor[alike],
+        alike,
+    )
+
+
+def _added(parts: np.ndarray, members: Sequence[Sequence[int]]) -> np.ndarray:
+    sums = np.zeros((len(members), *parts.shape[1:]))
+    sizes = np.array(list(map(len, members)))
+    for size in np.unique(sizes[sizes > 0]):
+        own = np.flatnonzero(sizes == size)
+        for column in np.array([members[at] for at in own.tolist()]).T:
+            sums[own] += parts[column]
+    return sums

@@ -1,15 +1,13 @@
 """The multiplier pass. A draw is sum_c v_c influence_c, and depends on its number and the seed."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
-from jidid.influence.precision import float64
 from jidid.passes.influence import BLOCK, influence_sums
 from jidid.passes.solution import Solution
+from jidid.runtime.compiled import compiled
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import cores, in_threads
 
@@ -23,17 +21,18 @@ TWO_POINT = {
 }
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def multiplied(
-    kind: str, key: Array, draws: Array, influence: Float[Array, "outputs block"]
-) -> Float[Array, "draws outputs"]:
+    kind: str, seed: UInt32[Array, " 2"], draws: Array, influence: Float[Array, "outputs block"]
+) -> list[Float[Array, "draws outputs"]]:
     low, high, probability = TWO_POINT[kind]
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def one(draw: Array) -> Array:
         bits = jax.random.bits(jax.random.fold_in(key, draw), (BLOCK,), jnp.uint32)
         return influence @ jnp.where(bits < np.uint32(probability * 2**32), low, high)
 
-    return jax.vmap(one)(draws)
+    return [jax.vmap(one)(draws)]
 
 
 def multiplier_draws(
@@ -59,10 +58,11 @@ def multiplier_draws(
         ]
 
         def add(chunk: int, blocks: list = blocks) -> None:
-            with float64(), jax.default_device(devices[chunk % len(devices)]):
-                for entropy, block in blocks:
-                    key = jax.random.wrap_key_data(entropy.generate_state(2), impl="threefry2x32")
-                    total[chunk] += np.asarray(multiplied(kind, key, chunks[chunk], block))
+            for entropy, block in blocks:
+                arguments = entropy.generate_state(2), chunks[chunk], block
+                total[chunk] += multiplied(kind, *arguments, device=devices[chunk % len(devices)])[
+                    0
+                ]
 
         list(in_threads(add, range(len(chunks)), max(cores(), len(devices))))
     return solution.team.sum(total.reshape(-1, len(gradient))[:draws].T)

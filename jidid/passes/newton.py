@@ -8,20 +8,21 @@ a linear one from the moments, and the others by steps on that sum and its deriv
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jidid.nuisance import newton
+from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import Family, Tilting, odds
 from jidid.nuisance.glm import SATURATED
-from jidid.passes.lane import Shapes, if_seen, row_sums, weighted
+from jidid.passes.lane import Shapes, if_seen, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.moments import Moments
 from jidid.passes.plan import FitKey, Plan
 from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.tiles.encoding import Shape
 
 _THINNING = 12  # the first steps read one tile in this many
 _THIN_STEPS = 2
@@ -35,31 +36,40 @@ class NewtonStep:
     weighted: bool
     trim: float | None
 
-    def shapes(self, k: int, rows: int) -> Shapes:
-        return (k,), *[(k, k)] * (1 + self.weighted)
+    by_row = False
+
+    def shapes(self, x: Shape, rows: int) -> Shapes:
+        return (x.k,), *[(x.products,)] * (1 + self.weighted)
 
     def __call__(self, rows: Rows, mix: Array, params: Array, /) -> tuple[Array, ...]:
-        x, weight = rows.design, rows.weight
+        x, weight, indices = rows.x, rows.weight, rows.x.indices(params)
         # One expression for a level, a change, and a propensity's constant label.
         y = mix[0] * rows.now[0] + mix[2]
         if not self.family.in_levels:
             y += mix[1] * rows.base[0]
         if self.weighted:
-            weight = weighted(rows, odds(params[1] @ x, self.trim))
-        index = if_seen(rows, params[0] @ x)
+            weight = weighted(rows, odds(indices[1], self.trim))
+        index = if_seen(rows, indices[0])
         score = weight * self.family.residual(y, index)
-        matrices = [weight * self.family.curvature(y, index) * x] + [score * x] * self.weighted
-        return row_sums(x, score)[0], *(row_sums(x, each)[:, 0] for each in matrices)
+        weights = [weight * self.family.curvature(y, index)] + [score] * self.weighted
+        return x.sums(score)[0], *map(x.products, weights)
 
 
 @dataclass(frozen=True)
 class Fitted:
     coefficients: Float[np.ndarray, "fits draws k"]
-    inverse_hessian: Float[np.ndarray, "fits draws k k"]
-    score_by_odds: dict[int, Float[np.ndarray, "draws k k"]]  # of the fits that odds weight
+    basis: Float[np.ndarray, "fits k stored"]  # the inverse Hessian is basis hessian^-1 basis'
+    hessian: Float[np.ndarray, "fits k stored"]
+    score_by_odds: dict[int, Float[np.ndarray, "draws k stored"]]  # of the fits that odds weight
     converged: Bool[np.ndarray, "fits draws"]
     separated: Bool[np.ndarray, "fits draws"]  # a propensity that tends to 1 somewhere
     steps: Int[np.ndarray, " fits"]
+
+    def solve(self, fits: Int[np.ndarray, " some"], columns: bordered.Columns) -> bordered.Columns:
+        basis = self.basis[fits]
+        return bordered.from_basis(
+            basis, bordered.solve(self.hessian[fits], bordered.to_basis(basis, columns))
+        )
 
 
 def fit_glms(
@@ -70,10 +80,11 @@ def fit_glms(
     trim: float | None,
     warm: Fitted | None = None,
 ) -> Fitted:
-    shape, k = (len(plan.fits), scheduler.draws), moments.gram.shape[-1]
+    shape, k = (len(plan.fits), scheduler.draws), scheduler.shape.k
     fitted = Fitted(
         np.zeros((*shape, k)),
-        np.zeros((*shape, k, k)),
+        np.zeros((shape[0], *moments.gram.shape[2:])),
+        np.zeros((shape[0], *moments.gram.shape[2:])),
         {},
         np.ones(shape, bool),
         np.zeros(shape, bool),
@@ -107,11 +118,11 @@ class _Problems:
         self.fits = np.array([plan.fits[key] for key in keys])
         design, plus, minus = np.array(plan.fit_samples)[self.fits].T
         self.propensity = np.array([key.of is not None for key in keys])
-        self.gram, self.basis = moments.gram[design], moments.whiten(design)[0]
+        self.gram, self.basis = moments.gram_of(design), moments.whiten(design)[0]
         weight = np.where(moments.weight[design] > 0, moments.weight[design], np.nan)
 
         # A propensity's response is 1 in its `of` groups, whose Gram matrix so gives E[X y].
-        self.labelled = moments.gram[plus] * (moments.weight[plus] / weight)[..., None, None]
+        self.labelled = moments.gram_of(plus) * (moments.weight[plus] / weight)[..., None, None]
         cross = moments.cross[plus] - np.where(minus[:, None, None] < 0, 0, moments.cross[minus])
         cross = np.where(self.propensity[:, None, None], self.labelled[..., 0], cross)
         family, self.average = kernel.family, cross[..., 0]
@@ -127,26 +138,28 @@ class _Problems:
         self.first_step = np.nan_to_num(self._whitened(covariance) / slope[..., None])
 
     def solve(self, warm: Fitted | None) -> None:
-        point, k = self.first_step, self.origin.shape[-1]
-        hessian = np.broadcast_to(np.eye(k), self.gram.shape).copy()
+        point = self.first_step
+        hessian = np.broadcast_to(bordered.identity(self.gram), self.gram.shape).copy()
         done = np.isfinite(self.average)
         if self.kernel.family.in_levels:
             if warm is not None:
                 offset = warm.coefficients[self.fits] - self.origin
-                point = self._whitened(np.einsum("fdij,fdj->fdi", self.gram, offset))
+                point = self._whitened(bordered.times(self.gram, offset[..., None])[..., 0])
             point = np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
             done &= self._iterate(point, hessian, thin=warm is None)
         elif self.kernel.weighted:
             for _ in range(2):  # one step solves it; the second pass takes derivatives there
                 gradient, hessian = self._derivatives(point, np.arange(len(point)))
-                point = point - np.linalg.solve(newton.damped(hessian), gradient[..., None])[..., 0]
+                point = point - bordered.solve(hessian, gradient[..., None])[..., 0]
 
         fitted, fits = self.fitted, self.fits
         fitted.coefficients[fits] = np.where(done[..., None], self._coefficients(point), 0.0)
         fitted.converged[fits] = done
         if warm is None:
-            inverse = self.basis @ np.linalg.solve(newton.damped(hessian), self.basis.mT)
-            fitted.inverse_hessian[fits] = np.nan_to_num(inverse / self.scale[..., None, None])
+            fitted.basis[fits] = np.nan_to_num(self.basis / self.scale[..., None, None] ** 0.5)[
+                :, 0
+            ]
+            fitted.hessian[fits] = hessian[:, 0]
         if self.propensity.any():
             at = np.flatnonzero(self.propensity)
             fitted.separated[fits[at]] = self._separated(hessian[at], at)
@@ -163,7 +176,9 @@ class _Problems:
                 break
             gradient, hessian[active] = self._derivatives(point[active], active)
             own = jax.tree.map(lambda leaf, active=active: leaf[active], state)
-            point[active], own = newton.advance(point[active], own, gradient, hessian[active])
+            point[active], own = newton.advance(
+                point[active], own, gradient, partial(bordered.solve, hessian[active])
+            )
             for leaf, part in zip(jax.tree.leaves(state), jax.tree.leaves(own), strict=True):
                 leaf[active] = part
             done[active] |= newton.converged(gradient)
@@ -184,21 +199,23 @@ class _Problems:
         """
         gradient_error, hessian_error = self._derivatives(np.zeros_like(point), at, _THINNING)
         gradient_error += self.first_step[at]
-        hessian_error -= np.eye(point.shape[-1])
+        hessian_error -= bordered.identity(hessian_error)
         for _ in range(_THIN_STEPS):
             gradient, hessian = self._derivatives(point, at, _THINNING)
-            gradient -= gradient_error + (hessian_error @ point[..., None])[..., 0]
+            gradient -= gradient_error + bordered.times(hessian_error, point[..., None])[..., 0]
             state = newton.newton().init(point)
-            moved = newton.advance(point, state, gradient, hessian - hessian_error)[0]
+            moved = newton.advance(
+                point, state, gradient, partial(bordered.solve, hessian - hessian_error)
+            )[0]
             # A long step is a sign that the few tiles mislead.
             point = np.where(np.abs(moved - point).max(-1, keepdims=True) < 1, moved, point)
         return point
 
     def _whitened(self, vectors: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return (vectors[..., None, :] @ self.basis[at])[..., 0, :]
+        return bordered.to_basis(self.basis[at], vectors[..., None])[..., 0]
 
     def _coefficients(self, point: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return self.origin[at] + (self.basis[at] @ point[..., None])[..., 0]
+        return self.origin[at] + bordered.from_basis(self.basis[at], point[..., None])[..., 0]
 
     def _derivatives(
         self, point: np.ndarray, at: np.ndarray, thin: int = 1
@@ -213,15 +230,16 @@ class _Problems:
         lanes = Lanes(
             item, every.group[chosen], every.window[chosen], every.flags[chosen], params[item]
         )
-        width, k = self.scheduler.width(every), point.shape[-1]
-        score, hessian, *rest = self.scheduler.sums(
-            self.kernel, lanes, len(at), k, width=width, thin=thin
+        score, *products = self.scheduler.sums(
+            self.kernel, lanes, len(at), width=self.scheduler.width(every), thin=thin
         )
+        hessian, *rest = map(self.scheduler.shape.matrix, products)
         if rest:
             self.fitted.score_by_odds.update(zip(self.fits[at].tolist(), rest[0], strict=True))
         scale = self.scale[at][..., None]
-        basis = self.basis[at]
-        return -self._whitened(score, at) / scale, basis.mT @ hessian @ basis / scale[..., None]
+        return -self._whitened(score, at) / scale, bordered.in_basis(
+            self.basis[at], hessian
+        ) / scale[..., None]
 
     @cached_property
     def _lanes(self) -> Lanes:
@@ -237,7 +255,8 @@ class _Problems:
 
     def _separated(self, hessian: np.ndarray, at: np.ndarray) -> Bool[np.ndarray, "fits draws"]:
         """Whether the labelled group lies along directions in which the curvature has died out."""
-        values, vectors = np.linalg.eigh(newton.damped(hessian))
-        flat = self.basis[at] @ (vectors * (values < 1e-6)[..., None, :])
-        mass = (np.nan_to_num(self.labelled[at]) @ flat * flat).sum((-2, -1))
+        labelled = bordered.in_basis(self.basis[at], np.nan_to_num(self.labelled[at]))
+        mass = bordered.diagonal(
+            bordered.in_basis(bordered.flat_directions(hessian, 1e-6), labelled)
+        ).sum(-1)
         return self.constant[at] | (mass > 1e-3 * self.average[at])

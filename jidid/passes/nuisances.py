@@ -55,8 +55,8 @@ def _fit_split(
     program, method = estimator.program, estimator.method
     plan = make_plan(design, scheduler.tiles, program)
     rehearse(scheduler, plan)
-    moments = take_moments(scheduler, plan, 1 + len(design.columns))
-    failures = unidentified(moments, plan, program, design)
+    moments = take_moments(scheduler, plan)
+    failures = unidentified(moments, plan, program, design, scheduler.tiles.encoding)
     needed = needed_fits(plan, failures)
     fitted = fit_glms(scheduler, plan, moments, needed, method.trim)
     predictions = train_learners(scheduler.tiles, plan, program, design, method.seed, needed)

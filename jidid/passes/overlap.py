@@ -28,11 +28,9 @@ class Overlap(NamedTuple):
 
 
 def overlap(solution: Solution, cell: int, j: int) -> Overlap:
-    split, trim, k = (
-        solution.splits[0],
-        solution.estimator.method.trim,
-        1 + len(solution.design.columns),
-    )
+    split, trim = solution.splits[0], solution.estimator.method.trim
+    encoding = split.scheduler.tiles.encoding
+    k = encoding.shape.k
     plan, pairs = split.plan, split.plan.pairs_of(cell)
     groups = plan.group[pairs]
     # Sums under three weightings: the controls, the exposed, and the reweighted controls.
@@ -48,8 +46,8 @@ def overlap(solution: Solution, cell: int, j: int) -> Overlap:
         propensity = odds / (1 + odds)
         kept = ~label & (propensity <= (trim or 1.0))
         weights = rows.weight * np.stack([~label, label, kept * odds])
-        first += weights @ rows.design
-        second += weights @ rows.design**2
+        first += [rows.x.sums(each, k) for each in weights]
+        second += [rows.x.sums(each, k, power=2) for each in weights]
         squares += weights[2] @ weights[2]
         trimmed += np.count_nonzero(~label & ~kept)
         position = np.minimum(propensity * BINS, BINS - 1).astype(int)
@@ -61,9 +59,11 @@ def overlap(solution: Solution, cell: int, j: int) -> Overlap:
     lowest, highest, largest = np.max(solution.team.gather(extremes), axis=0)
 
     total = first[:, :1]
-    mean = first[:, 1:] / total
-    variance = (second[:2, 1:] / total[:2] - mean[:2] ** 2).mean(0)
-    varies = variance > 1e-12 * (second[:2, 1:] / total[:2]).mean(0)
+    mean, square = (
+        np.array(list(map(encoding.by_column, each / total))) for each in (first, second)
+    )
+    variance = (square[:2] - mean[:2] ** 2).mean(0)
+    varies = variance > 1e-12 * square[:2].mean(0)
     before, after = (mean[1] - mean[[0, 2]]) / np.where(varies, np.abs(variance) ** 0.5, np.inf)
     size = float(total[2, 0] ** 2 / squares)
     return Overlap(

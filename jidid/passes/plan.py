@@ -71,11 +71,16 @@ class Plan:
     exposed: Bool[np.ndarray, " pairs"]
     roles: Roles
     fit: Int[np.ndarray, "pairs nuisances"]  # the fit that predicts for the pair
+    static: bool  # whether a sample is the same whichever two periods it is taken for
     fits: dict[FitKey, int] = field(default_factory=dict)
     fit_samples: list[FitSamples] = field(default_factory=list)
     samples: dict[Sample, int] = field(default_factory=dict)
     sample_of: dict[Group, list[int]] = field(default_factory=dict)  # cell by cell
     extrapolations: list[Extrapolation] = field(default_factory=list)
+
+    def periods_of(self, now: int, base: int) -> tuple[int, int]:
+        """Two periods, spelled the same way wherever they give the same rows and covariates."""
+        return (0, 0) if self.static else (max(now, base), min(now, base))
 
     def pairs_of(self, cell: int) -> slice:
         return slice(*np.searchsorted(self.cell, [cell, cell + 1]))
@@ -101,8 +106,6 @@ class _Planner:
     def __init__(self, design: Design, tiles: Tiles, program: Program) -> None:
         self.design, self.groups, self.program = design, tiles.groups, program
         cells, panel = design.cells, program.setting.panel
-        # Then a sample is the same whichever two periods it is taken for.
-        self.static = tiles.balanced and not design.varying
         self.cell, self.group = self._pairs()
         self.exposed = self.groups.cohort[self.group] == cells.cohort[self.cell]
         self.fold = self.groups.folds[self.group]
@@ -119,7 +122,8 @@ class _Planner:
         in_fit = label | self._columns([n.among for n in program.nuisances])
         roles = Roles(self._columns(list(program.groups)), in_fit, label)
         fit = np.zeros(label.shape, int)
-        self.plan = Plan(self.cell, self.group, window[self.cell], self.exposed, roles, fit)
+        static = tiles.balanced and not design.varying
+        self.plan = Plan(self.cell, self.group, window[self.cell], self.exposed, roles, fit, static)
 
         needed = [EXPOSED, CONTROL, *program.groups]
         needed += [g for n in program.nuisances for g in (n.among, n.of) if g is not None]
@@ -167,8 +171,8 @@ class _Planner:
     def _rows(self, groups: tuple[int, ...], now: int, base: int, variable: int = -1) -> Sample:
         """A sample, spelled the same way wherever it is the same. Variable -1: any will do."""
         if variable < 0:
-            now, base = (0, 0) if self.static else (max(now, base), min(now, base))
-        return Sample(groups, now, now if self.static else base, max(variable, 0))
+            now, base = self.plan.periods_of(now, base)
+        return Sample(groups, now, now if self.plan.static else base, max(variable, 0))
 
     def _sample(self, groups: tuple[int, ...], now: int, base: int, variable: int = -1) -> int:
         samples = self.plan.samples

@@ -1,27 +1,30 @@
 """What the moments say of a cell: empty groups, extrapolation and redundant covariates."""
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jidid.design.design import Design
 from jidid.errors import listing
 from jidid.estimands.groups import CONTROL, EXPOSED
 from jidid.estimands.program import Program
-from jidid.nuisance import newton
+from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import Family
 from jidid.passes.moments import Moments
 from jidid.passes.plan import Plan
+from jidid.tiles.encoding import Encoding
 
 # A sample's mean square along directions that a fit has not seen. One row in 1e9 exceeds it.
 _LEAK = 1e-9
-
-
+Powers = Float[np.ndarray, "2 columns"]  # a sample's means and mean squares
 _ONE_FOLD = (
     "a whole group is in one fold, which leaves none of it to train on. Use folds that cut across "
     "each cohort or, if a cohort is one cluster, method='dr'"
 )
 
 
-def unidentified(moments: Moments, plan: Plan, program: Program, design: Design) -> dict[int, str]:
+def unidentified(
+    moments: Moments, plan: Plan, program: Program, design: Design, encoding: Encoding
+) -> dict[int, str]:
     """The cells that lack a group, or would extrapolate a model beyond its covariates, and why."""
     reasons: dict[int, str] = {}
     noun = "units seen in both periods" if program.setting.panel else "rows"
@@ -38,15 +41,25 @@ def unidentified(moments: Moments, plan: Plan, program: Program, design: Design)
     if not plan.extrapolations:
         return reasons
     uses = np.array(plan.extrapolations)
-    distinct, inverse = np.unique(uses[:, 2:], axis=0, return_inverse=True)
-    unspanned = moments.whiten(distinct[:, 0])[1][:, 0]
-    leaks = (moments.gram[distinct[:, 1], 0] @ unspanned * unspanned).sum((1, 2)) > _LEAK
+    _, first, inverse = np.unique(
+        moments.alike[uses[:, 2:]], axis=0, return_index=True, return_inverse=True
+    )
+    unspanned = moments.whiten(uses[first, 2])[1][:, 0]
+    outside = bordered.in_basis(unspanned, moments.gram_of(uses[first, 3])[:, 0])
+    leaks = bordered.diagonal(outside).sum(1) > _LEAK
+
+    def powers(sample: int) -> Powers:
+        gram = moments.gram_of(sample)[0]
+        return np.array(
+            [encoding.by_column(gram[:, 0]), encoding.by_column(bordered.diagonal(gram))]
+        )
+
     for cell, j, fitted_on, applied_to in uses[leaks[inverse.ravel()]].tolist():
         if cell in reasons:
             continue
         nuisance = program.nuisances[j]
-        absent = _constant_only_in(moments.gram[fitted_on, 0], moments.gram[applied_to, 0], design)
-        exposed, controls = (moments.gram[plan.sample_of[g][cell], 0] for g in (EXPOSED, CONTROL))
+        absent = _constant_only_in(powers(fitted_on), powers(applied_to), design)
+        exposed, controls = (powers(plan.sample_of[g][cell]) for g in (EXPOSED, CONTROL))
         if term := _fixed_effect(exposed, controls, design):
             reasons[cell] = (
                 f"no overlap: {term} tells the exposed from the controls, as a group's fixed "
@@ -61,10 +74,9 @@ def unidentified(moments: Moments, plan: Plan, program: Program, design: Design)
     return reasons
 
 
-def _fixed_effect(exposed: np.ndarray, controls: np.ndarray, design: Design) -> str:
+def _fixed_effect(exposed: Powers, controls: Powers, design: Design) -> str:
     """A term with no level, or no value, that both sides have."""
-    means = np.array([exposed[0, 1:], controls[0, 1:]])
-    squares = np.array([np.diag(exposed)[1:], np.diag(controls)[1:]])
+    means, squares = np.stack([exposed, controls], axis=1)
     constant = squares - means**2 <= newton.RANK_TOLERANCE * squares
     absent, terms = constant & (np.abs(means + design.centres) < 1e-9), np.array(design.terms)
     for term in dict.fromkeys(design.terms):
@@ -76,32 +88,46 @@ def _fixed_effect(exposed: np.ndarray, controls: np.ndarray, design: Design) -> 
     return ""
 
 
-def _constant_only_in(sample: np.ndarray, other: np.ndarray, design: Design) -> str:
+def _constant_only_in(sample: Powers, other: Powers, design: Design) -> str:
     """Words for the columns that are constant in one sample, and take other values in another."""
-    mean, square = sample[0, 1:], np.diag(sample)[1:]
+    mean, square = sample
     constant = square - mean**2 <= newton.RANK_TOLERANCE * square
-    departure = np.diag(other)[1:] - 2 * mean * other[0, 1:] + mean**2
-    differs = constant & (departure > _LEAK * (square + np.diag(other)[1:]))
+    departure = other[1] - 2 * mean * other[0] + mean**2
+    differs = constant & (departure > _LEAK * (square + other[1]))
     names = np.array(design.columns)
     if (unseen := differs & (np.abs(mean + design.centres) < 1e-9)).any():
         return f"{listing(names[unseen], 3)} does not occur"
     return f"{listing(names[differs], 3)} does not vary" if differs.any() else ""
 
 
-def redundant_columns(moments: Moments, plan: Plan, design: Design) -> list[str]:
+def redundant_columns(
+    moments: Moments, plan: Plan, design: Design, encoding: Encoding
+) -> list[str]:
     """The covariates that add nothing to those before them, in some subgroup's cells."""
-    samples = np.array([plan.sample_of[EXPOSED], plan.sample_of[CONTROL]])
-    terms, names = np.array(design.terms), np.array(design.columns)
-    found: list[str] = []
-    for by in np.unique(design.cells.by):
-        gram = moments.gram[np.unique(samples[:, design.cells.by == by]), 0].sum(0)
-        size, spare = np.diag(gram).copy(), np.zeros(len(gram), bool)
-        for at in range(len(gram)):
-            spare[at] = gram[at, at] <= 10 * newton.RANK_TOLERANCE * size[at]
-            if not spare[at]:
-                gram[at:, at:] -= np.outer(gram[at:, at], gram[at, at:] / gram[at, at])
-        # One level of every category is spare by construction, so only whole terms are named.
-        for term in dict.fromkeys(terms[spare[1:]]):
-            own = terms == term
-            found += [str(term if own.sum() > 1 else names[own][0])] * bool(spare[1:][own].all())
-    return list(dict.fromkeys(found))
+    samples = moments.alike[[plan.sample_of[EXPOSED], plan.sample_of[CONTROL]]]
+    by = design.cells.by
+    grams = np.stack(
+        [moments.gram[np.unique(samples[:, by == at]), 0].sum(0) for at in np.unique(by)]
+    )
+    positions: dict[str, list[str]] = {}
+    for name, term in zip(design.columns, design.terms, strict=True):
+        if name in encoding.position:
+            positions.setdefault(term, []).append(name)
+    kept, floor = np.arange(encoding.shape.k) == 0, np.ones(encoding.shape.k)
+
+    def ranks(grams: np.ndarray) -> Int[np.ndarray, " subgroups"]:
+        basis = bordered.whiten(grams, floor)[0]
+        return bordered.diagonal(bordered.in_basis(basis, grams)).sum(-1).round()
+
+    # One level of every category is spare by construction, so only whole terms are named.
+    full = 1 + len(encoding.position) - len(encoding.categories)
+    varied = all(len(positions[term]) > 1 for term in encoding.categories)
+    if varied and (ranks(grams) == full).all():
+        return []
+    found, before = [], np.ones(len(grams))
+    for term, names in positions.items():
+        kept[[encoding.position[name] for name in names]] = True
+        after = ranks(bordered.masked(grams, kept))
+        found += [term if names[1:] else names[0]] * bool((after <= before).any())
+        before = after
+    return found

@@ -21,6 +21,7 @@ from jidid.passes.totals import Split, Totals, combine
 from jidid.runtime.arrays import aligned_zeros
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
+from jidid.tiles.writer import MOST_TILES
 
 REFIT_CHUNK = 16
 
@@ -51,7 +52,6 @@ def refitted_states(
     first = solution.splits[0].scheduler
     rows = max(solution.team.gather(int(first.tiles.size.sum())))
     chunk = REFIT_CHUNK if rows <= 2**21 else 1  # a chunk's weights are held for every row
-    resident = not any(isinstance(slab.weight, np.ndarray) for slab in first.slabs)
     # Each device takes whole chunks of draws, and so holds every tile.
     schedulers = [
         [
@@ -59,7 +59,7 @@ def refitted_states(
                 each.scheduler.tiles,
                 replace(first.hardware, devices=(device,)),
                 solution.team,
-                resident=resident,
+                resident=first.resident,
             )
             for each in solution.splits
         ]
@@ -87,12 +87,12 @@ def refitted_states(
 
 def _by_row(scheduler: Scheduler, weights: Float[np.ndarray, "draws clusters"]) -> list[np.ndarray]:
     multipliers = []
-    for members, count in zip(
-        scheduler.tiles.members, np.bincount(scheduler.tiles.slab), strict=True
-    ):
-        capacity, rows = members.cluster.shape
-        multipliers.append(aligned_zeros((capacity, len(weights), rows)))
-        multipliers[-1][:count] = weights.take(members.cluster[:count], axis=1).swapaxes(0, 1)
+    for members, lines in zip(scheduler.tiles.members, scheduler.tiles.lines, strict=True):
+        count, rows = members.cluster.shape
+        multipliers.append(
+            aligned_zeros((min(MOST_TILES, len(lines.arrays.numbers)), len(weights), rows))
+        )
+        multipliers[-1][:count] = weights.take(members.cluster, axis=1).swapaxes(0, 1)
     return multipliers
 
 
@@ -100,17 +100,22 @@ def _refit(
     split: Split, scheduler: Scheduler, program: Program, design: Design, skipped: dict[int, str]
 ) -> Float[np.ndarray, "cells draws outputs"]:
     """The cells' values under a scheduler's weights; NaN where a cell fails."""
-    plan, cells, k = split.plan, len(split.values), split.moments.gram.shape[-1]
-    moments, kernel = take_moments(scheduler, plan, k), Totals(program, derivatives=False)
+    plan, cells = split.plan, len(split.values)
+    moments, kernel = take_moments(scheduler, plan), Totals(program, derivatives=False)
     needed, trim = needed_fits(plan, skipped), program.setting.trim
     fitted = fit_glms(scheduler, plan, moments, needed, trim, warm=split.fitted)
     lanes = kernel.branched(cell_lanes(plan, fitted.coefficients, None, skipped))
-    totals = kernel.unpack(scheduler.sums(kernel, lanes, cells, k))[0]
+    totals = kernel.unpack(scheduler.sums(kernel, lanes, cells))[0]
     values = combine(program, totals.reshape(-1, totals.shape[-1])).value
     failed = np.zeros((cells, scheduler.draws), bool)
     np.logical_or.at(failed, plan.cell, (~fitted.converged | fitted.separated)[plan.fit].any(1))
     # Only a draw that leaves rows out can lose a group or a covariate's variation.
     retried = bool(split.failures.keys() - skipped.keys())
     for draw in np.flatnonzero((moments.count < split.moments.count).any(0) | retried).tolist():
-        failed[list(unidentified(moments.of_draw(draw), plan, program, design)), draw] = True
+        failed[
+            list(
+                unidentified(moments.of_draw(draw), plan, program, design, scheduler.tiles.encoding)
+            ),
+            draw,
+        ] = True
     return np.where(failed[..., None], np.nan, values.reshape(cells, scheduler.draws, -1))

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 
 from jidid.design.estimator import Estimator
@@ -21,11 +22,11 @@ def rehearse(tiling: Tiling, estimator: Estimator, scheduler: Scheduler, plan: P
     program, design = estimator.program, tiling.design
     totals = Totals(program, estimator.method.fits_count)
     influence = Influence(program, totals.derivatives, tiling.small)
-    key = influence, scheduler.hardware, *(slab.design.shape for slab in scheduler.slabs[:1])
+    key = influence, scheduler.hardware, scheduler.shape, jax.tree.structure(scheduler.lines[:1])
     if key in _COMPILED or not all(isinstance(n.model, Family) for n in program.nuisances):
         return
     _COMPILED.add(key)
-    cells, k = len(design.cells), 1 + len(design.columns)
+    cells, k = len(design.cells), scheduler.shape.k
     lanes = cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
     on_totals = np.zeros((cells, program.outputs, len(program.groups)))
     on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))

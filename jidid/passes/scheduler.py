@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,15 +13,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.influence.precision import float64
-from jidid.passes.loop import Kernel, Tasks, run_tasks
-from jidid.runtime.arrays import ranks_within
+from jidid.passes.loop import Bundles, Kernel, Tasks, run_tasks
+from jidid.runtime.arrays import aligned_zeros, ranks_within
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.team import Team
 from jidid.runtime.threads import cores, in_threads
-from jidid.tiles.tiles import Slab, Tiles
+from jidid.tiles.encoding import Shape
+from jidid.tiles.tiles import Lines, Tiles
 
 Result = TypeVar("Result")
 Positions = Int[np.ndarray, " n"]
+_MOST_TASKS = 256
 
 
 class Lanes(NamedTuple):
@@ -35,10 +38,14 @@ class Lanes(NamedTuple):
     needs: Bool[np.ndarray, "lanes results"] | None = None  # which results a lane counts in
 
     def width(self, most: int) -> int:
-        """The lanes to a task that cost least, if reading a tile costs as much as one lane."""
+        """The lanes to a bundle that cost least, if reading a tile costs as much as one lane.
+
+        The widest is favoured, so that similar studies share a kernel.
+        """
         counts = np.bincount(self.group)
         return min(
-            (1, most // 2, most), key=lambda width: (-(-counts // width)).sum() * (width + 1)
+            (1, most // 2, most),
+            key=lambda width: (-(-counts // width)).sum() * (width + (width < most) / 4 + 1),
         )
 
 
@@ -51,11 +58,14 @@ class Segment(NamedTuple):
 
 
 class _Schedule(NamedTuple):
-    tiles: Positions
+    """A task is a tile and a bundle. Tasks go tile by tile, so that a tile is read from cache."""
+
     starts: Positions  # where each tile's tasks begin, and where the last one's end
-    task_tile: Positions
-    task_lanes: Int[np.ndarray, "tasks width"]  # -1 in a spare lane
-    per_call: int
+    tile: Positions
+    bundle: Positions
+    lanes: Int[np.ndarray, "bundles width"]  # -1 in a spare lane
+    most_tasks: int  # in a call
+    most_bundles: int
 
 
 @dataclass(frozen=True)
@@ -63,30 +73,35 @@ class Scheduler:
     tiles: Tiles
     hardware: Hardware
     team: Team
-    slabs: list[Slab]  # on their devices, unless they live on disk
+    lines: list[Lines]  # on their devices, unless they live on disk
     threads: int
+    resident: bool
     draws: int = 1
 
     @classmethod
     def start(cls, tiles: Tiles, hardware: Hardware, team: Team, *, resident: bool) -> Scheduler:
-        threads = max(cores(), len(hardware.devices))
-        scheduler = cls(tiles, hardware, team, tiles.slabs, threads)
+        scheduler = cls(
+            tiles, hardware, team, tiles.lines, max(cores(), len(hardware.devices)), False
+        )
         if not resident:
             return scheduler
-        return replace(
-            scheduler, slabs=[scheduler._on_device(at) for at in range(len(tiles.slabs))]
-        )
+        lines = [scheduler._on_device(at) for at in range(len(tiles.lines))]
+        return replace(scheduler, lines=lines, resident=True)
+
+    @property
+    def shape(self) -> Shape:
+        return self.tiles.encoding.shape
 
     def reweighted(self, multipliers: list[np.ndarray], draws: int) -> Scheduler:
         """The same tiles, under a bootstrap's weights."""
-        slabs = [s._replace(multiplier=m) for s, m in zip(self.slabs, multipliers, strict=True)]
-        return replace(self, slabs=slabs, draws=draws)
+        lines = [s._replace(multiplier=m) for s, m in zip(self.lines, multipliers, strict=True)]
+        return replace(self, lines=lines, draws=draws, resident=False)
 
     def width(self, lanes: Lanes) -> int:
         return 1 if self.draws > 1 else lanes.width(self.hardware.lanes)
 
     def sums(
-        self, kernel: Kernel, lanes: Lanes, items: int, k: int, *, width: int = 0, thin: int = 1
+        self, kernel: Kernel, lanes: Lanes, items: int, *, width: int = 0, thin: int = 1
     ) -> list[Float[np.ndarray, "items draws ..."]]:
         """Each item's results, added over its lanes and tiles, in all processes.
 
@@ -95,29 +110,25 @@ class Scheduler:
         tiles, scale = self._thinned(thin)
         schedule = self._schedule(kernel, lanes, tiles, width or self.width(lanes))
 
-        def job(span: range) -> tuple[Positions, list[np.ndarray]]:
-            tasks = slice(schedule.starts[span.start], schedule.starts[span.stop])
-            lane = schedule.task_lanes[tasks].ravel()
+        def job(tasks: range) -> tuple[Positions, list[np.ndarray]]:
+            bundles, results = self._run(kernel, lanes, schedule, tasks)
+            lane = schedule.lanes[bundles].ravel()
             order = np.flatnonzero(lane >= 0)
             order = order[np.argsort(lanes.item[lane[order]], kind="stable")]
             found, first = np.unique(lanes.item[lane[order]], return_index=True)
-            parts = [
-                r.reshape(len(lane), *r.shape[2:])[order]
-                for r in self._call(kernel, lanes, schedule, span)
-            ]
+            parts = [result.reshape(-1, *result.shape[2:])[order] for result in results]
             if lanes.needs is not None:
-                for part, needed in zip(parts, lanes.needs[lane[order]].T, strict=True):
+                for part, needed in zip(parts, lanes.needs[lane[order]].T, strict=False):
                     part[~needed] = 0.0
             if thin > 1:
                 parts = [(part.T * scale[lanes.group[lane[order]]]).T for part in parts]
+            if len(found) == len(order):
+                return found, parts
             with np.errstate(all="ignore"):
                 return found, [np.add.reduceat(part, first) for part in parts]
 
-        totals = [np.zeros((items, self.draws, *shape)) for shape in kernel.shapes(k, 0)]
-        spans = [
-            s for s in self._jobs(schedule) if schedule.starts[s.stop] > schedule.starts[s.start]
-        ]
-        for found, parts in self._in_threads(job, spans):
+        totals = [np.zeros((items, self.draws, *shape)) for shape in kernel.shapes(self.shape, 0)]
+        for found, parts in in_threads(job, self._calls(schedule), self.threads):
             for total, part in zip(totals, parts, strict=True):
                 total[found] += part
         return self.team.sum(totals)
@@ -132,32 +143,42 @@ class Scheduler:
         """`reduce` of every segment of this process's tiles, those without lanes included."""
         tiles = np.arange(len(self.tiles.group)) if only is None else np.flatnonzero(only)
         schedule = self._schedule(kernel, lanes, tiles, self.width(lanes))
+        starts, step = schedule.starts, schedule.most_tasks
+        empty = [np.zeros((0, *shape)) for shape in kernel.shapes(self.shape, self._rows)]
 
         def job(span: range) -> list[Result]:
-            results = self._call(kernel, lanes, schedule, span)
-            group, starts = self.tiles.group[tiles[span]], schedule.starts
-            edges = span.start + np.flatnonzero(np.diff(group, prepend=-1, append=-1))
+            tasks = range(starts[span.start], starts[span.stop])
+            calls = [
+                self._run(kernel, lanes, schedule, tasks[at : at + step])[1]
+                for at in range(0, len(tasks), step)
+            ] or [empty]
+            results = list(map(np.concatenate, zip(*calls, strict=True))) if calls[1:] else calls[0]
+            edges = span.start + np.flatnonzero(
+                np.diff(self.tiles.group[tiles[span]], prepend=-1, append=-1)
+            )
             reduced = []
             for first, last in pairwise(edges):
-                lane = schedule.task_lanes[starts[first] : starts[first + 1]].ravel()
-                tasks = slice(starts[first] - starts[span.start], starts[last] - starts[span.start])
-                shape, lane = (last - first, len(lane), results[0].shape[-1]), lane[lane >= 0]
-                outputs = [result[tasks].reshape(shape)[:, : len(lane)] for result in results]
+                lane = schedule.lanes[schedule.bundle[starts[first] : starts[first + 1]]].ravel()
+                own = slice(starts[first] - tasks.start, starts[last] - tasks.start)
+                shape, lane = (last - first, len(lane), self._rows), lane[lane >= 0]
+                outputs = [result[own].reshape(shape)[:, : len(lane)] for result in results]
                 reduced.append(reduce(Segment(tiles[first:last], lane, outputs)))
             return reduced
 
-        for reduced in self._in_threads(job, self._jobs(schedule)):
+        for reduced in in_threads(job, self._whole_tiles(schedule, tiles), self.threads):
             yield from reduced
 
     def compile(self, kernel: Kernel, lanes: Lanes) -> None:
         """Have a kernel ready for lanes like these, without reading a tile."""
         first = np.flatnonzero(np.isin(self.tiles.group, lanes.group))[:1]
         if len(first):
-            schedule = self._schedule(kernel, lanes, first, self.width(lanes))
-            self._run(kernel, lanes, schedule, self._slab_of(first[0]), 0, 0)
+            self._run(
+                kernel, lanes, self._schedule(kernel, lanes, first, self.width(lanes)), range(0)
+            )
 
-    def _in_threads(self, job: Callable[[range], Result], spans: list[range]) -> Iterator[Result]:
-        return in_threads(job, spans, self.threads)
+    @property
+    def _rows(self) -> int:
+        return self.tiles.slabs[0].weight.shape[-1] if self.lines else 1
 
     def _thinned(self, thin: int) -> tuple[Positions, Float[np.ndarray, " groups"]]:
         group, size = self.tiles.group, self.tiles.size
@@ -170,77 +191,99 @@ class Scheduler:
 
     def _schedule(self, kernel: Kernel, lanes: Lanes, tiles: Positions, width: int) -> _Schedule:
         counts = np.bincount(lanes.group, minlength=len(self.tiles.groups.by))
-        order = np.append(
-            np.lexsort((*(() if lanes.needs is None else lanes.needs.T), lanes.group)), -1
-        )
-        per_tile = -(-counts[self.tiles.group[tiles]] // width)
-        task_tile = np.repeat(tiles, per_tile)
-        group = self.tiles.group[task_tile, None]
-        offset = ranks_within(per_tile)[:, None] * width + np.arange(width)
-        task_lanes = order[
-            np.where(offset < counts[group], (np.cumsum(counts) - counts)[group] + offset, -1)
-        ]
+        order = np.lexsort((*(() if lanes.needs is None else lanes.needs.T), lanes.group))
+        bundles = -(-counts // width)
+        first, table = np.cumsum(bundles) - bundles, np.full((bundles.sum(), width), -1)
+        table.ravel()[np.repeat(first * width, counts) + ranks_within(counts)] = order
+        group = self.tiles.group[tiles]
+        bundle = np.repeat(first[group], bundles[group]) + ranks_within(bundles[group])
 
-        k, rows = self.slabs[0].design.shape[-2:] if self.slabs else (1, 1)
-        floats = sum(int(np.prod(shape)) for shape in kernel.shapes(k, rows))
-        floats = max(floats, 0 if lanes.learned is None else 8 * rows) * width * self.draws
-        abreast = self.hardware.abreast
-        per_call = abreast * int(
-            np.clip(self.hardware.call_floats // floats // abreast, 1, 256 // abreast)
-        )
-        return _Schedule(tiles, np.r_[0, np.cumsum(per_tile)], task_tile, task_lanes, per_call)
+        def fitting(floats: int) -> int:
+            abreast, room = (
+                self.hardware.abreast,
+                self.hardware.call_floats // (floats * width * self.draws),
+            )
+            return abreast * min(max(room // abreast, 1), _MOST_TASKS // abreast)
 
-    def _jobs(self, schedule: _Schedule) -> list[range]:
-        """Runs of whole tiles in one slab, as many as one call can take."""
-        slab, starts = self.tiles.slab[schedule.tiles], schedule.starts
+        floats = sum(map(math.prod, kernel.shapes(self.shape, self._rows)))
+        tasks = _MOST_TASKS if lanes.learned is None else fitting(8 * self._rows)
+        most = (min(tasks, fitting(floats)),) * 2 if kernel.by_row else (tasks, fitting(8 * floats))
+        return _Schedule(
+            np.r_[0, np.cumsum(bundles[group])],
+            np.repeat(tiles, bundles[group]),
+            bundle,
+            table,
+            *most,
+        )
+
+    def _calls(self, schedule: _Schedule) -> list[range]:
+        """Runs of tasks in one slab, as many as one call can take."""
+        slab, calls, first = self.tiles.slab[schedule.tile], [], 0
+        while first < len(slab):
+            last = min(first + schedule.most_tasks, int(np.searchsorted(slab, slab[first] + 1)))
+            if last - first > schedule.most_bundles:
+                new = np.sort(np.unique(schedule.bundle[first:last], return_index=True)[1])
+                last = min([last, *(first + new[schedule.most_bundles :][:1])])
+            calls.append(range(first, last))
+            first = last
+        return calls
+
+    def _whole_tiles(self, schedule: _Schedule, tiles: Positions) -> list[range]:
+        """Runs of tiles in one slab, as many as one call can take."""
+        slab, starts = self.tiles.slab[tiles], schedule.starts
         spans, first = [], 0
         while first < len(slab):
-            fitting = np.searchsorted(starts, starts[first] + schedule.per_call, side="right") - 1
+            fitting = np.searchsorted(starts, starts[first] + schedule.most_tasks, side="right") - 1
             last = min(max(int(fitting), first + 1), int(np.searchsorted(slab, slab[first] + 1)))
             spans.append(range(first, last))
             first = last
         return spans
 
-    def _on_device(self, slab: int) -> Slab:
-        devices = self.hardware.devices
+    def _device(self, slab: int) -> Any:
+        return self.hardware.devices[slab % len(self.hardware.devices)]
+
+    def _on_device(self, slab: int) -> Lines:
+        if self.resident:
+            return self.lines[slab]
         with float64():
-            return jax.device_put(self.slabs[slab], devices[slab % len(devices)], may_alias=True)
-
-    def _slab_of(self, tile: int) -> Slab:
-        at = self.tiles.slab[tile]
-        on_host = any(isinstance(array, np.ndarray) for array in self.slabs[at])
-        return self._on_device(at) if on_host else self.slabs[at]
-
-    def _call(
-        self, kernel: Kernel, lanes: Lanes, schedule: _Schedule, span: range
-    ) -> list[np.ndarray]:
-        slab, step = self._slab_of(schedule.tiles[span.start]), schedule.per_call
-        first, last = schedule.starts[span.start], schedule.starts[span.stop]
-        calls = [
-            self._run(kernel, lanes, schedule, slab, start, min(step, last - start))
-            for start in range(first, last, step)
-        ]
-        if len(calls) == 1:
-            return calls[0]
-        shapes = kernel.shapes(*slab.design.shape[-2:])
-        empty = [np.zeros((0, schedule.task_lanes.shape[1], self.draws, *s)) for s in shapes]
-        return [np.concatenate(parts) for parts in zip(empty, *calls, strict=True)]
+            return jax.device_put(self.lines[slab], self._device(slab), may_alias=True)
 
     def _run(
-        self, kernel: Kernel, lanes: Lanes, schedule: _Schedule, slab: Slab, start: int, count: int
-    ) -> list[np.ndarray]:
-        task = start + np.minimum(np.arange(schedule.per_call), max(count - 1, 0))
-        tile, lane = schedule.task_tile[task], schedule.task_lanes[task]
+        self, kernel: Kernel, lanes: Lanes, schedule: _Schedule, span: range
+    ) -> tuple[Positions, list[np.ndarray]]:
+        """One call's bundles, and its results. Its arguments are padded to their fixed sizes."""
+        task = span.start + np.minimum(np.arange(schedule.most_tasks), max(len(span) - 1, 0))
+        tile, slab = schedule.tile[task], int(self.tiles.slab[schedule.tile[span.start]])
+        used, bundle = np.unique(schedule.bundle[task], return_inverse=True)
+        lane = schedule.lanes[used]
         lane = np.where(lane < 0, lane[:, :1], lane)
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            whole = aligned_zeros((schedule.most_bundles, *array.shape[1:]), array.dtype)
+            whole[: len(array)] = array
+            return whole
+
         flags, params = jax.tree.map(lambda array: array[lane], (lanes.flags, lanes.params))
+        needs = None if lanes.needs is None else lanes.needs[lane].any(1)
+        bundles = jax.tree.map(
+            padded, Bundles(lanes.window[lane].astype(np.uint32), flags, needs, params)
+        )
         learned = None
         if lanes.learned is not None:
-            learned = np.stack([lanes.learned(*each) for each in zip(tile, lane, strict=True)])
-        position, window = self.tiles.position[tile], lanes.window[lane]
-        needs = None if lanes.needs is None else lanes.needs[lane].any(1)
+            learned = np.stack(
+                [lanes.learned(*each) for each in zip(tile, lane[bundle], strict=True)]
+            )
         tasks = Tasks(
-            position.astype(np.uint32), window.astype(np.uint32), flags, needs, params, learned
+            self.tiles.position[tile].astype(np.uint32), bundle.astype(np.uint32), learned
         )
-        with float64():
-            results = run_tasks(kernel, self.hardware.abreast, slab, tasks, np.uint32(count))
-        return [np.asarray(result)[:count] for result in results]
+        results = run_tasks(
+            kernel,
+            self.shape,
+            self.hardware.abreast,
+            self._on_device(slab),
+            bundles,
+            tasks,
+            np.uint32(len(span)),
+            device=self._device(slab),
+        )
+        return used, [result[: len(span) if kernel.by_row else len(used)] for result in results]

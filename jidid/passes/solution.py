@@ -71,7 +71,7 @@ class Solution:
         sizes = np.zeros((self.size + 1, scheduler.draws))
         for at, slab in enumerate(tiles.slabs):
             group = tiles.group[tiles.slab == at]
-            weight, multiplier = slab.weight[: len(group), 0], scheduler.slabs[at].multiplier
+            weight, multiplier = slab.weight[:, 0], scheduler.lines[at].multiplier
             if multiplier is None:
                 totals = weight.sum(1, keepdims=True)
             else:

@@ -24,14 +24,16 @@ from jidid.estimands.groups import Group
 from jidid.estimands.program import Program
 from jidid.influence.block import Block
 from jidid.influence.fitted import through_fit
-from jidid.influence.precision import float64
+from jidid.nuisance import bordered
 from jidid.nuisance.families import Logit, odds
-from jidid.passes.lane import Shapes, lane_indices, row_sums, weighted
+from jidid.passes.lane import Shapes, lane_indices, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.newton import Fitted
 from jidid.passes.nuisances import Nuisances
 from jidid.passes.plan import Plan
 from jidid.passes.scheduler import Lanes
+from jidid.runtime.compiled import compiled
+from jidid.tiles.encoding import Shape
 
 EXTREME_PROPENSITY = 0.99
 
@@ -46,6 +48,7 @@ class Totals:
 
     program: Program
     derivatives: bool
+    by_row = False
 
     @property
     def groups(self) -> list[Group]:
@@ -60,26 +63,28 @@ class Totals:
         groups = self.groups
         return {group: [at for at, own in enumerate(groups) if own == group] for group in groups}
 
-    def shapes(self, k: int, rows: int) -> Shapes:
-        return tuple((len(sums), k) for sums in self.branches.values())
+    def shapes(self, x: Shape, rows: int) -> Shapes:
+        return tuple((len(sums), x.k) for sums in self.branches.values())
 
     def __call__(self, rows: Rows, flags: None, coefficients: Array, /) -> tuple[Array, ...]:
         summands = jax.jit(self._summands)  # traced once; each branch keeps what it uses
-        linear = coefficients @ rows.design
+        plain = len(self.groups) - len(self.program.depends) * self.derivatives
 
         def branch(need: Array, sums: list[int]) -> Array:
             def add_up() -> Array:
-                every = summands(rows, linear)
-                return row_sums(rows.design, *(every[at] for at in sums))
+                every = summands(rows, coefficients)
+                return rows.x.sums(
+                    *(every[at] for at in sums), totals_only=sum(at < plain for at in sums)
+                )
 
-            return lax.cond(need, add_up, lambda: jnp.zeros((len(sums), len(rows.design))))
+            return lax.cond(need, add_up, lambda: jnp.zeros((len(sums), rows.x.shape.k)))
 
         assert rows.needs is not None
         return tuple(map(branch, rows.needs, self.branches.values()))
 
-    def _summands(self, rows: Rows, linear: Array) -> list[PerRow]:
+    def _summands(self, rows: Rows, coefficients: Array) -> list[PerRow]:
         program, trim = self.program, self.program.setting.trim
-        indices = lane_indices(program, rows, linear)
+        indices = lane_indices(program, rows, rows.x.indices(coefficients))
 
         def slopes(j: int) -> list[PerRow]:
             def terms_at(index: PerRow) -> list[Any]:
@@ -127,8 +132,8 @@ class Split(Nuisances):
 def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> Split:
     program, failures = estimator.program, dict(nuisances.failures)
     kernel = Totals(program, estimator.method.fits_count)
-    lanes, k = kernel.branched(nuisances.lanes(failures)), 1 + len(design.columns)
-    sums = kernel.unpack(nuisances.scheduler.sums(kernel, lanes, len(design.cells), k))
+    lanes = kernel.branched(nuisances.lanes(failures))
+    sums = kernel.unpack(nuisances.scheduler.sums(kernel, lanes, len(design.cells)))
     totals, overlap, derivatives = (each[:, 0] for each in sums)
     outputs = combine(program, totals)
     finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
@@ -153,9 +158,9 @@ def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
     return "the formula is not finite"
 
 
-@partial(jax.jit, static_argnums=0)
-def combine_cells(program: Program, totals: Float[Array, "cells terms"]) -> Block:
-    return jax.vmap(program.combine)(totals)
+@compiled(static=1)
+def combine_cells(program: Program, totals: Float[Array, "cells terms"]) -> list[Array]:
+    return jax.tree.leaves(jax.vmap(program.combine)(totals))
 
 
 def combine(program: Program, totals: Float[np.ndarray, "cells terms"]) -> Block:
@@ -163,9 +168,8 @@ def combine(program: Program, totals: Float[np.ndarray, "cells terms"]) -> Block
     size = 256
     padded = np.ones((-(-len(totals) // size), size, totals.shape[1]))
     padded.reshape(-1, totals.shape[1])[: len(totals)] = totals
-    with float64():
-        batches = [combine_cells(program, batch) for batch in padded]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(totals)], *batches)
+    batches = [combine_cells(program, batch) for batch in padded]
+    return Block(*(np.concatenate(parts)[: len(totals)] for parts in zip(*batches, strict=True)))
 
 
 def _on_scores(
@@ -185,10 +189,12 @@ def _on_scores(
     fit = np.zeros((cells, len(program.nuisances)), int)
     fit[plan.cell] = plan.fit
     for j, nuisance in reversed(list(enumerate(program.nuisances))):
-        effect[:, :, j] = through_fit(effect[:, :, j], fitted.inverse_hessian[fit[:, j], 0])
+        effect[:, :, j] = through_fit(effect[:, :, j], partial(fitted.solve, fit[:, j]))
         if nuisance.weighted_by is not None:
             parent = program.nuisances.index(nuisance.weighted_by)
             for cell, own in enumerate(fit[:, j].tolist()):
                 if own in fitted.score_by_odds:
-                    effect[cell, :, parent] += effect[cell, :, j] @ fitted.score_by_odds[own][0]
+                    effect[cell, :, parent] += bordered.times(
+                        fitted.score_by_odds[own][0], effect[cell, :, j].T
+                    ).T
     return effect

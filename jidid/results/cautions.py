@@ -51,7 +51,9 @@ class Cautions:
     def for_study(self) -> list[str]:
         solution, notes, column = self.solution, [], self.solution.design.names.cluster
         split = solution.splits[0]
-        if redundant := redundant_columns(split.moments, split.plan, solution.design):
+        if redundant := redundant_columns(
+            split.moments, split.plan, solution.design, split.scheduler.tiles.encoding
+        ):
             notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
         clusters = solution.tiling.sample["clusters"].iloc[0]
         if self.working is not None:

@@ -23,8 +23,8 @@ def unit_influence(
 ) -> tuple[Float[np.ndarray, "units outputs"], pd.Index]:
     tiles = solution.tiling.splits[0]
     tiled = np.zeros(len(solution.tiling.ids), bool)
-    for members, count in zip(tiles.members, np.bincount(tiles.slab), strict=True):
-        tiled[members.unit[:count]] = True
+    for members in tiles.members:
+        tiled[members.unit] = True
     n = solution.team.sum(tiled.sum())
     ranges = influence_sums(solution, solution.splits, by_unit=True)
     return np.vstack([sums.T @ (n * gradient.T) for _, sums in ranges])[tiled], solution.tiling.ids[

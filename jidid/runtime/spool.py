@@ -49,10 +49,14 @@ class Spool:
         return jax.tree.map(view, spooled)
 
     def _write(self, array: np.ndarray) -> Spooled:
-        left = np.ascontiguousarray(array).data.cast("B")
+        used = len(array)
+        while used > 8 and not array[used - 8 : used].any():  # a hole in the file reads as zeros
+            used -= 8
+        left = np.ascontiguousarray(array[:used]).data.cast("B")
         with self._lock:
-            offset, self._size = self._size, self._size + len(left) + -len(left) % 64
+            offset, self._size = self._size, self._size + array.nbytes + -array.nbytes % 64
             try:
+                self._file.truncate(self._size)
                 self._file.seek(offset)
                 while left:
                     left = left[self._file.write(left) :]

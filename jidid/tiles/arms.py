@@ -47,9 +47,7 @@ def count_arms(design: Design, tiles: Tiles, team: Team, *, clustered: bool) -> 
     shape = len(design.subgroups), len(design.cohorts), len(design.levels.get("strata", [0]))
     of_group = np.ravel_multi_index((groups.by, groups.cohort, groups.strata), shape)
     arm, sums = of_group[tiles.group], np.zeros((3, int(np.prod(shape))))
-    weights = [
-        slab.weight[:n, 0] for slab, n in zip(tiles.slabs, np.bincount(tiles.slab), strict=True)
-    ]
+    weights = [slab.weight[:, 0] for slab in tiles.slabs]
     if weights:
         sums[0] = np.bincount(arm, np.concatenate([w.sum(1) for w in weights]), len(sums[0]))
         sums[1:] = np.bincount(

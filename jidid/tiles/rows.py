@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jidid.tiles.encoding import Regressors
 from jidid.tiles.tiles import Tiles
 
 
@@ -16,7 +18,7 @@ class Gathered(NamedTuple):
     unit: Int[np.ndarray, " n"]
     cluster: Int[np.ndarray, " n"]
     weight: Float[np.ndarray, " n"]
-    design: Float[np.ndarray, "n k"]
+    x: Regressors
     now: Float[np.ndarray, "n variables"]
     base: Float[np.ndarray, "n variables"]
 
@@ -30,9 +32,10 @@ def gather_by_slab(
     for at in np.unique(tiles.slab[wanted]):
         own = wanted[tiles.slab[wanted] == at]
         slab, members, position = tiles.slabs[at], tiles.members[at], tiles.position[own]
-        weight, design = (
+        codes = slab.numbers[:, :, :0].astype(np.uint16) if slab.codes is None else slab.codes
+        weight, *x = (
             array[position, min(now, base, array.shape[1] - 1)]
-            for array in (slab.weight, slab.design)
+            for array in (slab.weight, slab.numbers, codes)
         )
         real = weight != 0
         if slab.seen is not None:
@@ -48,11 +51,12 @@ def gather_by_slab(
             row,
             *who,
             weight[real],
-            design.swapaxes(1, 2)[real],
+            Regressors(*(each.swapaxes(1, 2)[real] for each in x)),
             *values,
         )
 
 
 def gather(tiles: Tiles, groups: Sequence[int], window: Sequence[int]) -> Gathered:
-    parts = list(gather_by_slab(tiles, groups, window))
-    return Gathered(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts), *gather_by_slab(tiles, groups, window)
+    )

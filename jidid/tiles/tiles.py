@@ -1,7 +1,7 @@
 """Tiles: fixed-size blocks of one group's units, padded with zero weight, rows on the last axis.
 
 A group is a subgroup, cohort, stratum, fold and, in cross-sections, period. Tiles are stacked in
-slabs, whose shape depends on the numbers of periods and covariates but not on the number of rows.
+slabs. Kernels read those as plain lines of rows, so their shape depends on the covariates alone.
 """
 
 from __future__ import annotations
@@ -10,19 +10,41 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt16, UInt32
 
 from jidid.runtime.threads import threads_for
+from jidid.tiles.encoding import Encoding
 
 
 class Slab(NamedTuple):
-    """What kernels read. A period axis has length 1 if nothing in it changes over time."""
+    """A period axis has length 1 if nothing in it changes over time."""
 
-    design: Float[Any, "tiles periods k rows"]
+    numbers: Float[Any, "tiles periods numbers rows"]
+    codes: UInt16[Any, "tiles periods categories rows"] | None
     weight: Float[Any, "tiles periods rows"]
     values: Float[Any, "tiles variables periods rows"]
     seen: Bool[Any, "tiles periods rows"] | None
+
+
+class Lines(NamedTuple):
+    """A slab with each array's tiles, variables and periods along one axis of a fixed length."""
+
+    arrays: Slab
+    depths: Slab  # each array's lines to a tile; None for one
+    periods: UInt32[Any, ""]
     multiplier: Float[Any, "tiles draws rows"] | None = None  # a bootstrap's weights
+
+    def slab(self, tiles: int) -> Slab:
+        def view(array: Any, depth: Any) -> Any:
+            depth = int(depth or 1)
+            return array[: tiles * depth].reshape(tiles, depth, *array.shape[1:])
+
+        slab = Slab(
+            *(a if a is None else view(a, d) for a, d in zip(self.arrays, self.depths, strict=True))
+        )
+        return slab._replace(
+            values=slab.values.reshape(tiles, -1, self.periods, slab.values.shape[-1])
+        )
 
 
 class Members(NamedTuple):
@@ -42,7 +64,9 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiles:
-    slabs: list[Slab]
+    encoding: Encoding
+    lines: list[Lines]
+    slabs: list[Slab]  # views of those lines
     members: list[Members]
     # Tiles are listed slab by slab. Within a group and batch, clusters are in order.
     slab: Int[np.ndarray, " tiles"]

@@ -16,6 +16,7 @@ from jidid.runtime.hardware import Hardware
 from jidid.runtime.spool import Spool
 from jidid.runtime.team import Team
 from jidid.tiles.arms import Arms, count_arms
+from jidid.tiles.encoding import Encoding, encode
 from jidid.tiles.tiles import Groups, Tiles
 from jidid.tiles.writer import Placement, Written, write_tiles
 
@@ -43,7 +44,9 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
     sizes |= {"folds": int(np.max(study.folds)) + 1} if study.folds else {}
     shape = tuple(sizes.get(role, 1) for role in Groups._fields)
     strides = dict(zip(Groups._fields, np.cumprod((1, *shape[:0:-1]))[::-1], strict=True))
-    geometry = hardware.geometry(int(np.prod(shape[1:])), len(design.columns))
+    # A Monte Carlo has one specification, and runs it often enough to pay for its own kernels.
+    encoding = encode(design, padded=hardware.abreast == 1 or not hardware.on_cpu)
+    geometry = hardware.geometry(int(np.prod(shape[1:])), encoding.shape.numbers)
 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]
     spool = Spool() if on_disk else None
@@ -55,11 +58,11 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
         keys = [key + fold[first : first + layout.units] for fold in study.folds] or [key]
         for slabs, each in zip(written, keys, strict=True):
             placement = Placement(layout, kept, each, cluster, first)
-            slabs += write_tiles(batch, placement, design, geometry, spool)
+            slabs += write_tiles(batch, placement, encoding, geometry, spool)
         tallies, first = tallies + own, first + layout.units
 
     written = written if spool is None else spool.mapped(written)
-    splits = [_assemble(slabs, shape, team) for slabs in written]
+    splits = [_assemble(slabs, encoding, shape, team) for slabs in written]
     sample = account(team.concatenate(tallies), design.cohort_of_code)
     notes = (*sample_notes(sample, names.panel), *study.notes)
     arms, small = None, inference == "small"
@@ -69,16 +72,20 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
     return Tiling(design, splits, study.ids, study.clusters, sample, notes, arms, small, on_disk)
 
 
-def _assemble(written: list[Written], shape: tuple[int, ...], team: Team) -> Tiles:
+def _assemble(
+    written: list[Written], encoding: Encoding, shape: tuple[int, ...], team: Team
+) -> Tiles:
     def joined(arrays: list[np.ndarray], *tail: int) -> np.ndarray:
         return np.concatenate([np.zeros((0, *tail), np.int64), *arrays])
 
     key = joined([part.key for part in written])
-    complete = all(part.slab.seen is None for part in written)
+    complete = all(part.lines.arrays.seen is None for part in written)
     keys, balanced = zip(*team.gather((np.unique(key), complete)), strict=True)
     groups = np.unique(np.concatenate(keys))
     return Tiles(
-        slabs=[part.slab for part in written],
+        encoding=encoding,
+        lines=[part.lines for part in written],
+        slabs=[part.lines.slab(len(part.key)) for part in written],
         members=[part.members for part in written],
         slab=joined([np.full(len(part.key), at) for at, part in enumerate(written)]),
         position=joined([np.arange(len(part.key)) for part in written]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,19 +11,21 @@ from jaxtyping import Int
 
 from jidid.design.batch import Batch
 from jidid.design.covariates import Covariate
-from jidid.design.design import Design
 from jidid.design.layout import Layout
 from jidid.runtime.arrays import aligned_zeros, ranks_within
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
 from jidid.runtime.threads import in_threads, threads_for
-from jidid.tiles.tiles import Members, Slab
+from jidid.tiles.encoding import Encoding
+from jidid.tiles.tiles import Lines, Members, Slab
+
+MOST_TILES = 128  # in a slab
 
 
 class Written(NamedTuple):
     """One slab, and for each of its tiles the group's key, the size and the range of clusters."""
 
-    slab: Slab
+    lines: Lines
     members: Members
     key: Int[np.ndarray, " tiles"]
     size: Int[np.ndarray, " tiles"]
@@ -40,7 +43,7 @@ class Placement(NamedTuple):
 
 
 def write_tiles(
-    batch: Batch, placement: Placement, design: Design, geometry: Geometry, spool: Spool | None
+    batch: Batch, placement: Placement, encoding: Encoding, geometry: Geometry, spool: Spool | None
 ) -> list[Written]:
     order = np.arange(placement.layout.units) if placement.kept is None else placement.kept
     if not len(order):
@@ -56,7 +59,7 @@ def write_tiles(
     start = np.repeat(bounds[:-1], counts) + geometry.rows * ranks_within(counts)
     size = np.minimum(np.repeat(bounds[1:], counts) - start, geometry.rows)
 
-    writer = _Writer(batch, placement, design, geometry)
+    writer = _Writer(batch, placement, encoding, geometry)
     per_slab = min(writer.capacity, max(1, len(start) // geometry.devices))
 
     def write(first: int) -> Written:
@@ -64,11 +67,12 @@ def write_tiles(
         offsets = np.arange(geometry.rows)
         # Padding repeats the tile's last unit, so that every value in it is an ordinary one.
         units = order[start[tiles, None] + np.minimum(offsets, size[tiles, None] - 1)]
-        slab, members = writer.fill(units, offsets < size[tiles, None])
-        ends = members.cluster[: len(units), [0, -1]]
+        lines, members = writer.fill(units, offsets < size[tiles, None])
+        ends = members.cluster[:, [0, -1]]
         if spool is not None:
-            slab, members = spool.put((slab, members))
-        return Written(slab, members, key[start[tiles]], size[tiles], ends)
+            arrays, members = spool.put((lines.arrays, members))
+            lines = lines._replace(arrays=arrays)
+        return Written(lines, members, key[start[tiles]], size[tiles], ends)
 
     threads = threads_for(len(batch.variables.arrays[0]))
     return list(in_threads(write, range(0, len(start), per_slab), threads))
@@ -78,60 +82,75 @@ def write_tiles(
 class _Writer:
     batch: Batch
     placement: Placement
-    design: Design
+    encoding: Encoding
     geometry: Geometry
 
     def __post_init__(self) -> None:
-        batch, periods = self.batch, self.placement.layout.periods
-        constant = all(covariate.per_unit for covariate in batch.covariates)
-        self.design_shape = (1 if constant else periods, 1 + len(self.design.columns))
-        self.weight_shape = (1 if batch.weight is None or batch.weight.per_unit else periods,)
-        self.values_shape = (len(batch.variables.arrays), periods)
-        depth = sum(map(np.prod, (self.design_shape, self.weight_shape, self.values_shape)))
-        fitting = self.geometry.slab_bytes // (8 * self.geometry.rows * depth)
-        self.capacity = int(np.clip(fitting, 1, 128))
-        self.column_of = {name: 1 + at for at, name in enumerate(self.design.columns)}
+        batch, layout, shape = self.batch, self.placement.layout, self.encoding.shape
+        self.numbers = [each for each in batch.covariates if not each.categorical]
+        by_term = {each.term: each for each in batch.covariates}
+        self.categories = [by_term[term] for term in self.encoding.categories]
+        variables = len(batch.variables.arrays)
 
-    def fill(self, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> tuple[Slab, Members]:
-        batch, layout, count = self.batch, self.placement.layout, len(units)
-        values = self._allocate(self.values_shape)
-        for position, column in enumerate(batch.variables.arrays):
-            values[:count, position] = layout.take(column, units).swapaxes(1, 2)
-        weight = self._allocate(self.weight_shape)
-        weight[:count] = real[:, None]
-        if batch.weight is not None:
-            weight[:count] *= self._by_period(batch.weight, units)
-        seen = None
+        def periods(features: list[Any]) -> int:
+            return 1 if all(each is None or each.per_unit for each in features) else layout.periods
+
+        # Each array's lines to a tile, the shape of a line, and its type.
+        self.forms: dict[str, tuple[int, tuple[int, ...], Any]] = {
+            "numbers": (periods(self.numbers), (shape.numbers,), np.float64),
+            "weight": (periods([batch.weight]), (), np.float64),
+            "values": (variables * layout.periods, (), np.float64),
+        }
+        if self.categories:
+            self.forms["codes"] = periods(self.categories), (shape.categories,), np.uint16
         if layout.seen is not None:
-            seen = self._allocate((layout.periods,), bool)
-            seen[:count] = layout.seen[units].swapaxes(1, 2)
+            self.forms["seen"] = layout.periods, (), bool
+        self.lengths = {}
+        for name, (depth, line, _) in self.forms.items():
+            room = self.geometry.slab_bytes // (8 * self.geometry.rows * math.prod(line))
+            if depth == 1 or layout.periods == 1:
+                room = min(room, MOST_TILES * depth)
+            self.lengths[name] = max(room, 1 << (depth - 1).bit_length())
+        self.capacity = min(
+            MOST_TILES, *(self.lengths[n] // form[0] for n, form in self.forms.items())
+        )
 
-        unit = cluster = self._allocate((), np.int64)
-        unit[:count] = self.placement.first_unit + units
-        if self.placement.cluster is not None:
-            cluster = self._allocate((), np.int64)
-            cluster[:count] = self.placement.cluster[units]
-        return Slab(self._design(units), weight, values, seen), Members(unit, cluster)
+    def fill(self, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> tuple[Lines, Members]:
+        batch, layout, lines = self.batch, self.placement.layout, self._allocate()
+        slab, position = lines.slab(len(units)), self.encoding.position
+        read = layout.reader(units)
 
-    def _design(self, units: Int[np.ndarray, "n rows"]) -> np.ndarray:
-        matrix = self._allocate(self.design_shape)
-        filled, centres = matrix[: len(units)], np.r_[0.0, self.design.centres]
-        filled[:, :, 0] = 1.0
-        absent = set(self.column_of.values())
-        for covariate in self.batch.covariates:
-            values = self._by_period(covariate, units)
-            for level, name in enumerate(covariate.names):
-                absent.discard(column := self.column_of[name])
-                entries = values == level if covariate.categorical else values
-                np.subtract(entries, centres[column], out=filled[:, :, column], dtype=np.float64)
-        for column in absent:
-            filled[:, :, column] = -centres[column]
-        return matrix
+        def by_period(feature: Covariate) -> np.ndarray:
+            return feature.values.take(units)[:, None] if feature.per_unit else read(feature.values)
 
-    def _by_period(self, feature: Covariate, units: np.ndarray) -> np.ndarray:
-        if feature.per_unit:
-            return feature.values.take(units)[:, None]
-        return self.placement.layout.take(feature.values, units).swapaxes(1, 2)
+        for at, column in enumerate(batch.variables.arrays):
+            slab.values[:, at] = read(column)
+        slab.weight[:] = real[:, None]
+        if batch.weight is not None:
+            slab.weight[:] *= by_period(batch.weight)
+        if slab.seen is not None and layout.seen is not None:
+            slab.seen[:] = layout.seen.take(units, axis=0).swapaxes(1, 2)
+        centres = np.zeros(self.encoding.shape.k)
+        centres[self.encoding.held] = self.encoding.centres[self.encoding.column]
+        slab.numbers[:, :, 0] = 1.0
+        present = {position[each.names[0]]: each for each in self.numbers}
+        for at in range(1, self.encoding.shape.numbers):
+            if at in present or centres[at]:
+                values = by_period(present[at]) if at in present else 0.0
+                np.subtract(values, centres[at], out=slab.numbers[:, :, at], dtype=np.float64)
+        for at, each in enumerate(self.categories):
+            assert slab.codes is not None
+            slab.codes[:, :, at] = np.array([position[n] for n in each.names], np.uint16).take(
+                by_period(each)
+            )
+        unit, cluster = self.placement.first_unit + units, self.placement.cluster
+        return lines, Members(unit, unit if cluster is None else cluster.take(units))
 
-    def _allocate(self, middle: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-        return aligned_zeros((self.capacity, *middle, self.geometry.rows), dtype)
+    def _allocate(self) -> Lines:
+        """The lines that stay unused are never touched, and so take no memory."""
+        arrays: dict[str, Any] = dict.fromkeys(Slab._fields)
+        depths = arrays.copy()
+        for name, (depth, line, dtype) in self.forms.items():
+            arrays[name] = aligned_zeros((self.lengths[name], *line, self.geometry.rows), dtype)
+            depths[name] = np.uint32(depth) if depth > 1 or name == "values" else None
+        return Lines(Slab(**arrays), Slab(**depths), np.uint32(self.placement.layout.periods))

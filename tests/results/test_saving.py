@@ -75,7 +75,9 @@ def test_a_version_2_file_opens_with_its_small_sample_intervals():
     assert expected["df"].max() < 20
 
 
-@pytest.mark.parametrize("zone", ["dateutil/Europe/Paris", "+05:30", tzoffset("own", -9000)], ids=str)
+@pytest.mark.parametrize(
+    "zone", ["dateutil/Europe/Paris", "+05:30", tzoffset("own", -9000)], ids=str
+)
 def test_any_time_zone_loads_again(panel, tmp_path, zone):
     result = fit(relabelled(panel, pd.date_range("2020-02-01", periods=4, freq="MS", tz=zone)))
     result.save(tmp_path / "fit.json")

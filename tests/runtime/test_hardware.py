@@ -23,24 +23,26 @@ def test_every_kernel_lowers_for_cuda(panel, monkeypatch):
     def spy(module, name, static):
         function = getattr(module, name)
 
-        def lower_too(*arguments):
+        def lower_too(*arguments, **device):
             key = type(arguments[0]).__name__
             leaves, tree = jax.tree.flatten(arguments[static:])
 
             def flat(*leaves):
-                return jax.tree.leaves(function(*arguments[:static], *tree.unflatten(leaves)))
+                return function.__wrapped__(*arguments[:static], *tree.unflatten(leaves))
 
             with float64():
                 if key not in lowered:
                     lowered[key] = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
-            return function(*arguments)
+            return function(*arguments, **device)
 
         monkeypatch.setattr(module, name, lower_too)
 
-    spy(scheduler, "run_tasks", 2)
+    spy(scheduler, "run_tasks", 3)
     spy(totals, "combine_cells", 1)
     spy(multiplier_pass, "multiplied", 1)
-    fit(panel, treatment_model="logit").bands(10, multipliers="mammen")
+    fit(panel, covariates="x + C(state) + C(fold)", treatment_model="logit").bands(
+        10, multipliers="mammen"
+    )
     assert set(lowered) == {"Products", "NewtonStep", "Totals", "Influence", "Program", "str"}
     for exported in lowered.values():
         assert exported.platforms == ("cuda",)

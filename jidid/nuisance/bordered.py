@@ -1,0 +1,141 @@
+"""Matrices that are diagonal but for a border, as the levels of a large category make them.
+
+    [ corner  edge' ]      is stored as      [ corner     0     ]
+    [  edge   diag  ]                        [  edge   diagonal ]
+
+A basis has zeros in place of edge'. A square matrix is all corner, and every function takes one.
+Eliminating the diagonal leaves a problem of the corner's size, so levels cost no cubic work.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jidid.nuisance import newton
+
+Matrix = Float[np.ndarray, "*batch k stored"]
+Columns = Float[np.ndarray, "*batch k n"]
+
+
+def _is_square(matrix: Matrix) -> bool:
+    return matrix.shape[-1] == matrix.shape[-2]
+
+
+def _parts(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    border = matrix.shape[-1] - 1
+    return matrix[..., :border, :border], matrix[..., border:, :border], matrix[..., border:, -1:]
+
+
+def _joined(corner: np.ndarray, edge: np.ndarray, diagonal: np.ndarray) -> Matrix:
+    border = corner.shape[-1]
+    matrix = np.zeros((*corner.shape[:-2], border + edge.shape[-2], border + 1))
+    for part, value in zip(_parts(matrix), (corner, edge, diagonal), strict=True):
+        part[...] = value
+    return matrix
+
+
+def _halves(matrix: Matrix, columns: Columns) -> list[np.ndarray]:
+    return np.split(columns, [matrix.shape[-1] - 1], axis=-2)
+
+
+def identity(like: Matrix) -> Matrix:
+    if _is_square(like):
+        return np.eye(like.shape[-1])
+    border = like.shape[-1] - 1
+    return _joined(np.eye(border), np.zeros((like.shape[-2] - border, border)), np.ones(1))
+
+
+def diagonal(matrix: Matrix) -> Float[np.ndarray, "*batch k"]:
+    if _is_square(matrix):
+        return np.einsum("...kk->...k", matrix)
+    corner, _, rest = _parts(matrix)
+    return np.concatenate([diagonal(corner), rest[..., 0]], axis=-1)
+
+
+def masked(matrix: Matrix, kept: Bool[np.ndarray, "*batch k"]) -> Matrix:
+    """With zeros in the other rows and columns."""
+    across = kept[..., : matrix.shape[-1]].copy()
+    across[..., -1] |= not _is_square(matrix)
+    return matrix * kept[..., :, None] * across[..., None, :]
+
+
+def from_basis(basis: Matrix, columns: Columns) -> Columns:
+    """B V."""
+    if _is_square(basis):
+        return basis @ columns
+    (corner, edge, rest), (top, bottom) = _parts(basis), _halves(basis, columns)
+    return np.concatenate([corner @ top, edge @ top + rest * bottom], axis=-2)
+
+
+def to_basis(basis: Matrix, columns: Columns) -> Columns:
+    """B' V."""
+    if _is_square(basis):
+        return basis.mT @ columns
+    (corner, edge, rest), (top, bottom) = _parts(basis), _halves(basis, columns)
+    return np.concatenate([corner.mT @ top + edge.mT @ bottom, rest * bottom], axis=-2)
+
+
+def times(matrix: Matrix, columns: Columns) -> Columns:
+    """M V."""
+    product = from_basis(matrix, columns)
+    if not _is_square(matrix):
+        _halves(matrix, product)[0][...] += _parts(matrix)[1].mT @ _halves(matrix, columns)[1]
+    return product
+
+
+def in_basis(basis: Matrix, matrix: Matrix) -> Matrix:
+    """B' M B."""
+    if _is_square(matrix):
+        return basis.mT @ matrix @ basis
+    corner, edge = _halves(matrix, to_basis(basis, times(matrix, basis[..., :-1])))
+    return _joined(corner, edge, _parts(basis)[2] ** 2 * _parts(matrix)[2])
+
+
+def _eliminated(matrix: Matrix, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corner's Schur complement, and the regression of the border on the kept levels."""
+    corner, edge, rest = _parts(matrix)
+    slopes = edge / np.where(kept, rest, np.inf)
+    return corner - edge.mT @ slopes, slopes
+
+
+def solve(matrix: Matrix, columns: Columns) -> Columns:
+    """M^-1 V, damped so that a singular M passes."""
+    if _is_square(matrix):
+        return np.linalg.solve(newton.damped(matrix), columns)
+    matrix = np.where(np.isfinite(matrix).all((-2, -1), keepdims=True), matrix, 0.0)
+    matrix = matrix + newton.DAMPING * identity(matrix)
+    (top, bottom), rest = _halves(matrix, columns), _parts(matrix)[2]
+    schur, slopes = _eliminated(matrix, rest != 0)
+    top = solve(schur, top - slopes.mT @ bottom)
+    return np.concatenate([top, bottom / rest - slopes @ top], axis=-2)
+
+
+def whiten(gram: Matrix, floor: Float[np.ndarray, " k"]) -> tuple[Matrix, Matrix]:
+    """As `newton.whiten`."""
+    if _is_square(gram):
+        return newton.whiten(gram, floor)
+    size = diagonal(gram)[..., None]
+    top, bottom = _halves(gram, np.where(size > 0, size, floor[:, None]) ** -0.5)
+    present = _parts(gram)[2] > 0
+    schur, slopes = _eliminated(gram, present)
+    values, vectors = np.linalg.eigh(schur * top * top.mT)
+    spanned = (values > newton.RANK_TOLERANCE * np.maximum(values[..., -1:], 1))[..., None, :]
+    inside = spanned * top * vectors / np.where(spanned, values[..., None, :], 1) ** 0.5
+    outside = ~spanned * top * vectors
+    return (
+        _joined(inside, -slopes @ inside, present * bottom),
+        _joined(outside, -slopes @ outside, ~present * bottom),
+    )
+
+
+def flat_directions(matrix: Matrix, below: float) -> Matrix:
+    """A basis of the directions in which a quadratic form is nearly zero."""
+    if _is_square(matrix):
+        values, vectors = np.linalg.eigh(newton.damped(matrix))
+        return vectors * (values < below)[..., None, :]
+    matrix = np.where(np.isfinite(matrix).all((-2, -1), keepdims=True), matrix, 0.0)
+    steep = _parts(matrix)[2] >= below
+    schur, slopes = _eliminated(matrix, steep)
+    flat = flat_directions(schur, below)
+    return _joined(flat, -slopes @ flat, ~steep)

@@ -1,0 +1,86 @@
+"""A tile's design matrix X inside a kernel. A category is looked up and summed by level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt16, UInt32
+
+from jidid.estimands.cell import PerRow
+from jidid.tiles.encoding import Shape
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds"}
+
+
+@jax.custom_batching.custom_vmap
+def row_sums(design: Float[Array, "k rows"], *values: Float[Array, "*each rows"]) -> Array:
+    """sum_i values_i x_i for each of the values, stacked, with all lanes and draws in one product.
+
+    XLA's CPU back end runs this form at twice the speed of the one that vmap would make.
+    """
+    k, rows = design.shape
+    sums = [lax.dot_general(design, v.reshape(-1, rows), (((1,), (1,)), ((), ()))) for v in values]
+    # The barrier keeps XLA from folding the transpose back into the products.
+    stacked = lax.optimization_barrier(jnp.stack(sums))
+    return stacked.transpose(2, 0, 1).reshape(*values[0].shape[:-1], len(values), k)
+
+
+@row_sums.def_vmap
+def _row_sums_of_many(size: int, batched: list[bool], design: Array, *values: Array) -> Any:
+    many = [
+        own if has_axis else jnp.broadcast_to(own, (size, *own.shape))
+        for own, has_axis in zip(values, batched[1:], strict=True)
+    ]
+    return (jax.vmap(row_sums.fun) if batched[0] else row_sums)(design, *many), True
+
+
+class Matrix(eqx.Module):
+    numbers: Float[Array, "numbers rows"]
+    codes: UInt16[Array, "categories rows"] | None
+    shape: Shape = eqx.field(static=True)
+
+    def indices(self, coefficients: Float[Array, "models k"]) -> list[PerRow]:
+        """X b, for each model."""
+        linear = jnp.unstack(coefficients[:, : self.shape.numbers] @ self.numbers)
+        return [
+            sum((own.at[codes].get(**_IN_BOUNDS) for codes in self._categories()), index)
+            for index, own in zip(linear, jnp.unstack(coefficients), strict=True)
+        ]
+
+    def sums(self, *values: PerRow, totals_only: int = 0) -> Float[Array, "values k"]:
+        """X'v, for each of the values. The first few may need the intercept's sum alone."""
+        sums = row_sums(self.numbers, *values)
+        if self.codes is None:
+            return sums
+        by_level = [self._by_level(value) for value in values[totals_only:]]
+        none = [jnp.zeros(self.shape.k - self.shape.numbers)] * totals_only
+        return jnp.hstack([sums, jnp.stack(none + by_level)])
+
+    def products(self, weight: PerRow) -> Float[Array, " products"]:
+        """X'WX, as `Shape.matrix` takes it."""
+        weighted = weight * self.numbers
+        sums = row_sums(self.numbers, weighted)[:, 0]
+        if self.codes is None:
+            return sums.ravel()
+        sums = jnp.hstack([sums, jax.vmap(self._by_level)(weighted)])
+        numbers, _, border, _ = self.shape
+        pairs = jnp.zeros(self.shape.products - sums.size)
+        for low, high in combinations(self._categories(numbers), 2):
+            pairs = pairs.at[high * (border - numbers) + low].add(weight, **_IN_BOUNDS)
+        return jnp.concatenate([sums.ravel(), pairs])
+
+    def _categories(self, first: int = 0) -> Sequence[UInt32[Array, " rows"]]:
+        return () if self.codes is None else jnp.unstack(self.codes.astype(np.uint32) - first)
+
+    def _by_level(self, value: PerRow) -> Float[Array, " levels"]:
+        sums = jnp.zeros(self.shape.k - self.shape.numbers)
+        for codes in self._categories(self.shape.numbers):
+            sums = sums.at[codes].add(value, **_IN_BOUNDS)
+        return sums

@@ -1,0 +1,79 @@
+"""Kernels that are compiled once: for this process, and where it is safe, for later ones."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+from jidid.influence.precision import float64
+from jidid.runtime import cache
+
+_MOST_KEPT = 256
+
+
+@dataclass
+class _Entry:
+    lock: Any = field(default_factory=threading.Lock)
+    executable: Any = None
+
+
+_entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+_lock = threading.Lock()
+
+
+def compiled(static: int) -> Callable[[Callable[..., list[Any]]], Callable[..., list[np.ndarray]]]:
+    """`jax.jit` in float64, for a function that returns a list of arrays.
+
+    The first `static` arguments are hashable, and their `repr` says all that decides the kernel.
+    The result takes `device=` too.
+    """
+
+    def decorate(function: Callable[..., list[Any]]) -> Callable[..., list[np.ndarray]]:
+        @wraps(function)
+        def call(*arguments: Any, device: Any = None) -> list[np.ndarray]:
+            device = device or jax.local_devices()[0]
+            leaves, tree = jax.tree.flatten(arguments[static:])
+            forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            entry = _entry((function, arguments[:static], tree, forms, device))
+            with float64():
+                with entry.lock:
+                    if entry.executable is None:
+                        entry.executable = _obtain(
+                            function, arguments[:static], tree, forms, device
+                        )
+                return [np.asarray(result) for result in entry.executable(*leaves)]
+
+        return call
+
+    return decorate
+
+
+def _entry(key: Hashable) -> _Entry:
+    with _lock:
+        entry = _entries.setdefault(key, _Entry())
+        _entries.move_to_end(key)
+        if len(_entries) > _MOST_KEPT:
+            _entries.popitem(last=False)
+    return entry
+
+
+def _obtain(function: Any, static: tuple, tree: Any, forms: tuple, device: Any) -> Any:
+    def flat(*leaves: Any) -> list[Any]:
+        return function(*static, *tree.unflatten(leaves))
+
+    def build() -> Any:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        abstract = (jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
+        return jax.jit(flat).lower(*abstract).compile()
+
+    # A user's formula is compiled with its constants, which may be data.
+    if any(getattr(getattr(each, "program", each), "private", False) for each in static):
+        return build()
+    return cache.fetch(repr((function.__qualname__, static, tree, forms)), device, build)

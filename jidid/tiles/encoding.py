@@ -1,0 +1,156 @@
+"""How tiles hold covariates: numbers as they are, and each category as one code for each row.
+
+A code is the position of its level's coefficient. A model's coefficients are, in order:
+
+    the intercept and the numbers | the levels of small categories | those of one large category
+
+Each stretch is padded to one of a few lengths, so that most specifications share their kernels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jidid.design.covariates import Level
+from jidid.design.design import Design
+from jidid.nuisance import bordered
+
+_LARGE = 32  # from this many levels on, it pays to eliminate them before solving
+
+
+class Shape(NamedTuple):
+    """All that a kernel knows of the covariates."""
+
+    numbers: int
+    categories: int
+    border: int  # where the large category begins
+    k: int
+
+    @property
+    def products(self) -> int:
+        """The sums that make up X'WX: numbers by everything, and levels by levels."""
+        pairs = (self.k - self.numbers) * (self.border - self.numbers) * (self.categories > 1)
+        return self.numbers * self.k + pairs
+
+    def matrix(self, sums: Float[np.ndarray, "*batch products"]) -> bordered.Matrix:
+        """X'WX, from those sums."""
+        batch, (numbers, _, border, k) = sums.shape[:-1], self
+        by_number = sums[..., : numbers * k].reshape(*batch, numbers, k)
+        if numbers == k:
+            return by_number
+        matrix = np.zeros((*batch, k, border + (border < k)))
+        if self.categories > 1:
+            matrix[..., numbers:, numbers:border] = sums[..., numbers * k :].reshape(
+                *batch, k - numbers, -1
+            )
+            matrix[..., :border, :border] += matrix[..., :border, :border].mT.copy()
+        matrix[..., :numbers], matrix[..., :numbers, :border] = (
+            by_number.mT,
+            by_number[..., :border],
+        )
+        level = np.arange(numbers, k)
+        matrix[..., level, np.minimum(level, border)] = by_number[..., 0, numbers:]
+        return matrix
+
+
+class Regressors(NamedTuple):
+    """Some rows' covariates."""
+
+    numbers: Float[np.ndarray, "n numbers"]
+    codes: Int[np.ndarray, "n categories"]
+
+    def take(self, rows: Any) -> Regressors:
+        return Regressors(self.numbers[rows], self.codes[rows])
+
+    def indices(self, coefficients: Float[np.ndarray, "models k"]) -> Float[np.ndarray, "models n"]:
+        linear = coefficients[:, : self.numbers.shape[1]] @ self.numbers.T
+        return linear + coefficients[:, self.codes].sum(-1)
+
+    def sums(
+        self, weight: Float[np.ndarray, " n"], k: int, power: int = 1
+    ) -> Float[np.ndarray, " k"]:
+        sums = np.zeros(k)
+        sums[: self.numbers.shape[1]] = weight @ self.numbers**power
+        return sum((np.bincount(codes, weight, k) for codes in self.codes.T), sums)
+
+    def dense(self, k: int) -> Float[np.ndarray, "n k"]:
+        matrix = np.pad(self.numbers, [(0, 0), (0, k - self.numbers.shape[1])])
+        np.put_along_axis(matrix, self.codes, 1.0, axis=1)
+        return matrix
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A category that an interaction contains is not held: its columns are sums of the other's."""
+
+    shape: Shape
+    categories: list[str]  # the terms that have codes
+    position: dict[str, int]  # of each column that is held
+    # Each design column is the sum of the positions that it is paired with.
+    column: Int[np.ndarray, " pairs"]
+    held: Int[np.ndarray, " pairs"]
+    centres: Float[np.ndarray, " columns"]
+
+    def by_column(self, sums: Float[np.ndarray, " k"]) -> Float[np.ndarray, " columns"]:
+        return np.bincount(self.column, sums[self.held], len(self.centres))
+
+    def columns(self, x: Regressors) -> Float[np.ndarray, "n columns"]:
+        """The design's own columns, as a learner or a user takes them."""
+        first = np.flatnonzero(np.diff(self.column, prepend=-1))
+        if not len(first):
+            return np.zeros((len(x.numbers), 0))
+        matrix = x.dense(self.shape.k).take(self.held, axis=1)
+        if len(first) < len(self.held):
+            matrix = np.add.reduceat(matrix, first, axis=1)
+        return matrix + self.centres
+
+
+def encode(design: Design, *, padded: bool) -> Encoding:
+    numbers = [at for at, level in enumerate(design.indicates) if level is None]
+    levels: dict[str, dict[Level, int]] = {}
+    for at, level in enumerate(design.indicates):
+        if level is not None:
+            levels.setdefault(design.terms[at], {})[level] = at
+    factors = {term: {factor for factor, _ in next(iter(own))} for term, own in levels.items()}
+    coded = [
+        term for term in levels if not any(factors[term] < other for other in factors.values())
+    ]
+    coded.sort(key=lambda term: len(levels[term]))
+    stretches = [numbers, [at for term in coded for at in levels[term].values()], []]
+    if coded and (large := len(levels[coded[-1]])) >= _LARGE:
+        stretches[1:] = stretches[1][:-large], stretches[1][-large:]
+    sizes = [1 + len(numbers), *map(len, stretches[1:])]
+    if padded:
+        least = 1 if not numbers else 4 if coded else 6
+        sizes = [_rounded(sizes[0], least), *(size and _rounded(size, 16) for size in sizes[1:])]
+    ends = np.cumsum(sizes).tolist()
+    held = {
+        at: start + offset
+        for start, stretch in zip([1, *ends], stretches, strict=False)
+        for offset, at in enumerate(stretch)
+    }
+    pairs = list(held.items())
+    for term in (term for term in levels if term not in coded):
+        parent = next(other for other in coded if factors[term] < factors[other])
+        for level, at in levels[parent].items():
+            own = frozenset(each for each in level if each[0] in factors[term])
+            pairs.append((levels[term][own], held[at]))
+    table = np.array(sorted(pairs), int).reshape(-1, 2)
+    return Encoding(
+        Shape(ends[0], len(coded), *ends[1:]),
+        coded,
+        {design.columns[at]: position for at, position in held.items()},
+        table[:, 0],
+        table[:, 1],
+        design.centres,
+    )
+
+
+def _rounded(size: int, least: int) -> int:
+    """Up to one of four sizes in each doubling."""
+    step = max(2, 1 << max(0, size.bit_length() - 3))
+    return least if size <= least else -(-size // step) * step
