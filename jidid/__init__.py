@@ -1,19 +1,33 @@
 """Doubly robust instrumented difference-in-differences in JAX."""
 
-from jidid import estimands, influence, simulate
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jidid import estimands, influence
 from jidid.api import estimate, load
 from jidid.errors import InputError, JididWarning
 from jidid.estimands import Estimand
 from jidid.nuisance.glm import GLM
-from jidid.nuisance.jax_learners import MLP, Ridge
 from jidid.reading.file import read
 from jidid.report.comparison import table
 from jidid.report.plots import plot
 from jidid.results.aggregate import Aggregate
 from jidid.results.fit import Fit
 from jidid.results.fits import Aggregates, Fits
-from jidid.results.orthogonality import check_orthogonality
 from jidid.runtime.cache import enable_compilation_cache
+
+if TYPE_CHECKING:
+    from jidid import simulate
+    from jidid.nuisance.jax_learners import MLP, Ridge
+    from jidid.results.orthogonality import check_orthogonality
+
+# A plain fit needs none of these.
+_ON_DEMAND = {
+    "simulate": "simulate",
+    "MLP": "nuisance.jax_learners",
+    "Ridge": "nuisance.jax_learners",
+    "check_orthogonality": "results.orthogonality",
+}
 
 __version__ = "0.1.0"
 
@@ -39,3 +53,14 @@ __all__ = [
     "simulate",
     "table",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module 'jidid' has no attribute {name!r}")
+    module = importlib.import_module(f"jidid.{_ON_DEMAND[name]}")
+    return module if name == "simulate" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -40,6 +40,11 @@ def specifications(run: Callable[..., Any], table: Any, covariates: list[str]) -
     )
 
 
+def constant(covariates: list[str]) -> list[str]:
+    """The two tools take a covariate that moves from different periods."""
+    return [name for name in covariates if "c" in name]
+
+
 def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
     import pandas
 
@@ -76,7 +81,7 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
 
     return {
         "run": run,
-        "run as the peer": lambda: run(**as_the_peer),
+        "run as the peer": lambda: run(covariates=constant(covariates), **as_the_peer),
         "ipw as the peer": lambda: run(method="std_ipw", treatment_model="linear", **as_the_peer),
         "specifications": partial(specifications, run, table, covariates),
         "bootstrap": bootstrap,
@@ -108,7 +113,7 @@ def idid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[
 
     return {
         "run": run,
-        "run as the peer": run,
+        "run as the peer": lambda: run(covariates=constant(covariates)),
         "ipw as the peer": lambda: run(method="std_ipw"),
         "specifications": partial(specifications, run, table, covariates),
         "replications": replications,

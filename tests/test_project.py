@@ -89,7 +89,8 @@ def test_the_overloads_of_estimate_have_every_option():
 def test_importing_starts_nothing():
     check = (
         "import sys, jidid, jax._src.xla_bridge as bridge;"
-        "heavy = {'matplotlib', 'formulaic', 'sklearn'} & set(sys.modules);"
+        "heavy = {'matplotlib', 'formulaic', 'sklearn', 'jinja2', 'scipy.optimize', "
+        "'jidid.simulate', 'pyreadstat', 'typer'} & set(sys.modules);"
         "print(bridge.backends_are_initialized(), heavy)"
     )
     assert (

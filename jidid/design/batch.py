@@ -22,7 +22,7 @@ from jidid.errors import InputError, show
 from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
 from jidid.reading.columns import Labels, Table, is_numeric, numbers
-from jidid.runtime.threads import in_threads, threads_for
+from jidid.runtime.threads import in_threads, side_by_side, threads_for
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,12 @@ class Arranger:
             raise self.clock.mismatch(table[names.time][np.isnan(time)])
 
         layout: layouts.Layout = layouts.Rectangular(len(time), 1)
-        if names.unit is not None:
-            layout, ids, periods = layouts.arrange(table[names.unit], time, self.clock, names.time)
+        expand = partial(self.covariates.expand, table, whole=self.whole)
+        if names.unit is None:
+            features = expand()
+        else:
+            arrange = partial(layouts.arrange, table[names.unit], time, self.clock, names.time)
+            (layout, ids, periods), features = side_by_side(arrange, expand, rows=len(time))
         labels = {"cohort": self._cohorts(exposure, table, layout)}
         named = names.by_role()
         for role in ("cluster", "by", "strata", "folds"):
@@ -89,7 +93,6 @@ class Arranger:
             layout, periods = layouts.Rectangular(len(time), 1), labels["period"].levels.to_numpy()
             ids = pd.RangeIndex(start, self.rows) if kept is None else pd.Index(start + kept)
 
-        features = self.covariates.expand(table, whole=self.whole)
         if names.weights is not None:
             features.append(Covariate(str(names.weights), (), numbers(table[names.weights])))
         features = list(in_threads(lambda c: c.condensed(layout), features, threads_for(len(time))))

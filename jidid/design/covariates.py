@@ -20,6 +20,7 @@ from jidid.design.expression import Category, columns_in, evaluate
 from jidid.design.layout import Layout
 from jidid.errors import InputError, show
 from jidid.reading.columns import Labels, Table, is_numeric, numbers
+from jidid.runtime.threads import in_threads, threads_for
 
 MAX_COLUMNS = 1_000
 # The (factor, name) of a level; in an interaction, one for each of its categories.
@@ -93,7 +94,8 @@ class Covariates:
     def expand(self, table: Table, *, whole: bool) -> list[Covariate]:
         """The covariates of a batch, which may be the `whole` table."""
         if self.formula is None:
-            return [_plain(table[name]) for name in dict.fromkeys(self.columns)]
+            columns = [table[name] for name in dict.fromkeys(self.columns)]
+            return list(in_threads(_plain, columns, threads_for(max(map(len, columns), default=0))))
         terms = [[f for f in term.factors if not _is(f, "literal")] for term in self.formula]
         factors = {factor.expr: factor for term in terms for factor in term}
         found = {text: self._factor(factor, table, whole) for text, factor in factors.items()}

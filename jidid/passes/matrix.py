@@ -48,10 +48,17 @@ class Matrix(eqx.Module):
 
     def indices(self, coefficients: Float[Array, "models k"]) -> list[PerRow]:
         """X b, for each model."""
-        linear = jnp.unstack(coefficients[:, : self.shape.numbers] @ self.numbers)
+        return self.with_levels(self.of_numbers(coefficients), coefficients)
+
+    def of_numbers(self, coefficients: Float[Array, "models k"]) -> Float[Array, "models rows"]:
+        return coefficients[:, : self.shape.numbers] @ self.numbers
+
+    def with_levels(
+        self, partial: Float[Array, "models rows"], coefficients: Float[Array, "models k"]
+    ) -> list[PerRow]:
         return [
             sum((own.at[codes].get(**_IN_BOUNDS) for codes in self._categories()), index)
-            for index, own in zip(linear, jnp.unstack(coefficients), strict=True)
+            for index, own in zip(partial, coefficients, strict=True)
         ]
 
     def sums(self, *values: PerRow, totals_only: int = 0) -> Float[Array, "values k"]:
@@ -59,9 +66,12 @@ class Matrix(eqx.Module):
         sums = row_sums(self.numbers, *values)
         if self.codes is None:
             return sums
-        by_level = [self._by_level(value) for value in values[totals_only:]]
-        none = [jnp.zeros(self.shape.k - self.shape.numbers)] * totals_only
-        return jnp.hstack([sums, jnp.stack(none + by_level)])
+        by_level = jnp.zeros((len(values), self.shape.k - self.shape.numbers))
+        if values[totals_only:]:
+            by_level = jnp.vstack(
+                [by_level[:totals_only], self._by_level(jnp.stack(values[totals_only:]))]
+            )
+        return jnp.hstack([sums, by_level])
 
     def products(self, weight: PerRow) -> Float[Array, " products"]:
         """X'WX, as `Shape.matrix` takes it."""
@@ -69,8 +79,8 @@ class Matrix(eqx.Module):
         sums = row_sums(self.numbers, weighted)[:, 0]
         if self.codes is None:
             return sums.ravel()
-        sums = jnp.hstack([sums, jax.vmap(self._by_level)(weighted)])
-        numbers, _, border, _ = self.shape
+        sums = jnp.hstack([sums, self._by_level(weighted)])
+        numbers, border = self.shape.numbers, self.shape.border
         pairs = jnp.zeros(self.shape.products - sums.size)
         for low, high in combinations(self._categories(numbers), 2):
             pairs = pairs.at[high * (border - numbers) + low].add(weight, **_IN_BOUNDS)
@@ -79,8 +89,8 @@ class Matrix(eqx.Module):
     def _categories(self, first: int = 0) -> Sequence[UInt32[Array, " rows"]]:
         return () if self.codes is None else jnp.unstack(self.codes.astype(np.uint32) - first)
 
-    def _by_level(self, value: PerRow) -> Float[Array, " levels"]:
-        sums = jnp.zeros(self.shape.k - self.shape.numbers)
+    def _by_level(self, values: Float[Array, "n rows"]) -> Float[Array, "n levels"]:
+        sums = jnp.zeros((len(values), self.shape.k - self.shape.numbers))
         for codes in self._categories(self.shape.numbers):
-            sums = sums.at[codes].add(value, **_IN_BOUNDS)
+            sums = sums.at[:, codes].add(values, **_IN_BOUNDS)
         return sums

@@ -45,7 +45,9 @@ class Lanes(NamedTuple):
         counts = np.bincount(self.group)
         return min(
             (1, most // 2, most),
-            key=lambda width: (-(-counts // width)).sum() * (width + (width < most) / 4 + 1),
+            key=lambda width: (
+                (-(-counts // width)).sum() * (width + 1) * (0.9 if width == most else 1)
+            ),
         )
 
 

@@ -68,11 +68,12 @@ class Totals:
 
     def __call__(self, rows: Rows, flags: None, coefficients: Array, /) -> tuple[Array, ...]:
         summands = jax.jit(self._summands)  # traced once; each branch keeps what it uses
+        linear = rows.x.of_numbers(coefficients)
         plain = len(self.groups) - len(self.program.depends) * self.derivatives
 
         def branch(need: Array, sums: list[int]) -> Array:
             def add_up() -> Array:
-                every = summands(rows, coefficients)
+                every = summands(rows, rows.x.with_levels(linear, coefficients))
                 return rows.x.sums(
                     *(every[at] for at in sums), totals_only=sum(at < plain for at in sums)
                 )
@@ -82,9 +83,9 @@ class Totals:
         assert rows.needs is not None
         return tuple(map(branch, rows.needs, self.branches.values()))
 
-    def _summands(self, rows: Rows, coefficients: Array) -> list[PerRow]:
+    def _summands(self, rows: Rows, linear: list[PerRow]) -> list[PerRow]:
         program, trim = self.program, self.program.setting.trim
-        indices = lane_indices(program, rows, rows.x.indices(coefficients))
+        indices = lane_indices(program, rows, linear)
 
         def slopes(j: int) -> list[PerRow]:
             def terms_at(index: PerRow) -> list[Any]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jidid.reading.columns import from_arrow
 from jidid.reading.source import Source
+from jidid.runtime.threads import in_threads, threads_for
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,12 @@ class Frame:
             table = {name: _from_pandas(frame, name) for name in names}
         else:
             frame = frame.select(names).collect() if hasattr(frame, "collect") else frame
-            table = {name: _from_narwhals(frame.get_column(name)) for name in names}
+            columns = [frame.get_column(name) for name in names]
+            table = dict(
+                zip(
+                    names, in_threads(_from_narwhals, columns, threads_for(len(frame))), strict=True
+                )
+            )
         yield Source(lambda *_: [table], self.notes)
 
 

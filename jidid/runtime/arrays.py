@@ -17,3 +17,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray
 def ranks_within(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " total"]:
     """0, 1, ..., count - 1 for each count in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def stable_order(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Of keys from 0 up. NumPy sorts narrow ones in linear time."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")

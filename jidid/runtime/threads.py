@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -90,3 +90,8 @@ def in_threads(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def side_by_side(*jobs: Callable[[], Any], rows: int) -> list[Any]:
+    """The results of jobs on columns of so many rows."""
+    return list(in_threads(lambda job: job(), jobs, threads_for(rows)))

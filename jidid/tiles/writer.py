@@ -12,7 +12,7 @@ from jaxtyping import Int
 from jidid.design.batch import Batch
 from jidid.design.covariates import Covariate
 from jidid.design.layout import Layout
-from jidid.runtime.arrays import aligned_zeros, ranks_within
+from jidid.runtime.arrays import aligned_zeros, ranks_within, stable_order
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
 from jidid.runtime.threads import in_threads, threads_for
@@ -49,10 +49,9 @@ def write_tiles(
     if not len(order):
         return []
     if placement.cluster is not None:
-        order = order[np.argsort(placement.cluster[order], kind="stable")]
+        order = order[stable_order(placement.cluster.take(order))]
     key = placement.key[order]
-    # NumPy sorts 16-bit keys in linear time.
-    sorting = np.argsort(key.astype(np.uint16) if key.max() < 2**16 else key, kind="stable")
+    sorting = stable_order(key)
     order, key = order[sorting], key[sorting]
     bounds = np.r_[0, np.flatnonzero(key[1:] != key[:-1]) + 1, len(key)]
     counts = -(-np.diff(bounds) // geometry.rows)
