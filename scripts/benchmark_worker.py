@@ -64,7 +64,8 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
         result = fit(table, **changes)
         if spec["event_study"]:
             study = result.aggregate("dynamic")
-            return (study.bands(1000) if spec["bands"] else study.to_frame())["estimate"]
+            frame = study.bands(1000) if spec["bands"] else study.to_frame()
+            return frame["estimate"][:11]  # idid stops at event time 10
         return result.to_frame()["estimate"]
 
     def bootstrap() -> Any:
@@ -152,6 +153,8 @@ def main() -> None:
         labels = f"{name}-" + table[name].cast(str).str.zfill(7 if name == "id" else 2)
         table = table.with_columns(labels.alias(name))
     os.environ["JIDID_CACHE_DIR" if spec["cache"] else "JIDID_NO_CACHE"] = spec["cache"] or "1"
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
     before, begun = memory("VmRSS"), time.perf_counter()
     build = {"jidid": jidid_tasks, "idid": idid_tasks, "diff-diff": diff_diff_tasks}[tool]
     tasks = build(table, covariates, spec)

@@ -28,8 +28,8 @@ def numbers(*results):
 
 def devices():
     one, four = (fit(DATA, covariates=["x"], devices=count) for count in (1, 4))
-    slabs = solution_of(four).splits[0].scheduler.slabs
-    found = {"devices used": len({slab.values.device for slab in slabs})}
+    slabs = solution_of(four).splits[0].scheduler.lines
+    found = {"devices used": len({slab.arrays.values.device for slab in slabs})}
     return found | {
         "one": numbers(one, one.bootstrap(32)) + few_clusters(STATES),
         "four": numbers(four, four.bootstrap(32)) + few_clusters(STATES, devices=4),

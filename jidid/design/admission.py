@@ -66,10 +66,10 @@ def _in_a_cell(
     found = np.take(needed.any(1), own)
     if layout.seen is not None:
         gappy = np.flatnonzero(found & ~layout.seen.all(1))
-        for value in np.unique(own[gappy]):
+        for value in np.flatnonzero(np.bincount(own[gappy])):
             units = gappy[own[gappy] == value]
             paired = np.zeros((layout.periods,) * 2, np.float32)
             paired[time[owner == value], base[owner == value]] = 1
             seen = layout.seen[units]
-            found[units] = ((seen @ paired) * seen).any(1)
+            found[units] = ((seen.astype(np.float32) @ paired) * seen).any(1)
     return found

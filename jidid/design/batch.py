@@ -80,11 +80,11 @@ class Arranger:
         else:
             arrange = partial(layouts.arrange, table[names.unit], time, self.clock, names.time)
             (layout, ids, periods), features = side_by_side(arrange, expand, rows=len(time))
-        labels = {"cohort": self._cohorts(exposure, table, layout)}
-        named = names.by_role()
+        jobs, named = {"cohort": partial(self._cohorts, exposure, table, layout)}, names.by_role()
         for role in ("cluster", "by", "strata", "folds"):
             if named.get(role) is not None:
-                labels[role] = self._constant(role, table[named[role]], table, layout)
+                jobs[role] = partial(self._constant, role, table[named[role]], table, layout)
+        labels = dict(zip(jobs, side_by_side(*jobs.values(), rows=len(time)), strict=True))
         if not names.panel:
             if names.unit is not None:
                 labels["unit"] = Labels(np.arange(len(ids)), ids)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels
 
 MAX_PERIODS = 1_000
+_STRETCH = 2**16  # rows that stay in cache
 _MAX_UNIT_PERIODS = 1_000_000_000
 
 Column = Shaped[np.ndarray, " rows"]
@@ -74,7 +76,11 @@ class Scattered:
         return self.rows.shape[1]
 
     def first(self, column: Column) -> Shaped[np.ndarray, " units"]:
-        return column[self.rows[:, 0]]
+        return column[self._first_rows]
+
+    @cached_property
+    def _first_rows(self) -> Int[np.ndarray, " units"]:
+        return self.rows[:, 0].astype(np.intp)
 
     def first_rows(self) -> Int[np.ndarray, " units"]:
         return self.rows[:, 0]
@@ -83,8 +89,12 @@ class Scattered:
         return self.unit_codes
 
     def changes(self, column: Column) -> int | None:
-        differs = self.first(column).take(self.unit_codes) != column
-        return int(differs.argmax()) if differs.any() else None
+        first = self.first(column)
+        for start in range(0, len(column), _STRETCH):
+            own = slice(start, start + _STRETCH)
+            if (differs := first.take(self.unit_codes[own]) != column[own]).any():
+                return start + int(differs.argmax())
+        return None
 
     def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
         rows = self.rows.take(units, axis=0).mT.astype(np.intp, order="C")

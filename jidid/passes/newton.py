@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jidid.nuisance import bordered, newton
@@ -26,6 +28,8 @@ from jidid.tiles.encoding import Shape
 
 _THINNING = 12  # the first steps read one tile in this many
 _THIN_STEPS = 2
+# The step after the last pass squares the error, so the tolerance only bounds the Hessian's.
+_LOOSER = 10
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,11 @@ class NewtonStep:
         index = if_seen(rows, indices[0])
         score = weight * self.family.residual(y, index)
         weights = [weight * self.family.curvature(y, index)] + [score] * self.weighted
-        return x.sums(score)[0], *map(x.products, weights)
+        assert rows.needs is not None
+        none = [jnp.zeros(x.shape.products)] * len(weights)
+        return x.sums(score)[0], *lax.cond(
+            rows.needs[1], lambda: list(map(x.products, weights)), lambda: none
+        )
 
 
 @dataclass(frozen=True)
@@ -117,6 +125,7 @@ class _Problems:
         self.scheduler, self.kernel, self.keys, self.fitted = scheduler, kernel, keys, fitted
         self.fits = np.array([plan.fits[key] for key in keys])
         design, plus, minus = np.array(plan.fit_samples)[self.fits].T
+        self.rows = float(np.median(moments.count[design]))
         self.propensity = np.array([key.of is not None for key in keys])
         self.gram, self.basis = moments.gram_of(design), moments.whiten(design)[0]
         weight = np.where(moments.weight[design] > 0, moments.weight[design], np.nan)
@@ -168,7 +177,8 @@ class _Problems:
         """Newton's method in place. A fit leaves the passes once it has converged."""
         done = self.constant | ~np.isfinite(self.average)
         active = np.flatnonzero(~done.all(1))
-        if thin and len(active) and self._worth_thinning():
+        thinned = thin and len(active) > 0 and self._worth_thinning()
+        if thinned:
             point[active] = self._approach(point[active], active)
         state = newton.newton().init(np.zeros_like(point))
         for _ in range(newton.MAX_STEPS):
@@ -181,7 +191,7 @@ class _Problems:
             )
             for leaf, part in zip(jax.tree.leaves(state), jax.tree.leaves(own), strict=True):
                 leaf[active] = part
-            done[active] |= newton.converged(gradient)
+            done[active] |= newton.converged(gradient / (_LOOSER if thinned else 1))
             self.fitted.steps[self.fits[active]] += 1
             active = np.flatnonzero(~done.all(1))
         return done
@@ -189,20 +199,24 @@ class _Problems:
     def _worth_thinning(self) -> bool:
         tiles = self.scheduler.team.sum(np.array(len(self.scheduler.tiles.group)))
         canonical = not self.kernel.weighted and not isinstance(self.kernel.family, Tilting)
-        return canonical and int(tiles) >= 4 * len(self.scheduler.tiles.groups.by)
+        plenty = self.rows >= 20 * _THINNING * self.scheduler.shape.k
+        return canonical and plenty and int(tiles) >= 4 * len(self.scheduler.tiles.groups.by)
 
     def _approach(self, point: np.ndarray, at: np.ndarray) -> np.ndarray:
         """Newton steps on a few tiles, which save a pass or two over all of them.
 
         The moments give the gradient's linear part exactly. The few tiles supply only the rest, and
-        so bring none of the response's noise.
+        so bring none of the response's noise. A last step takes the gradient from all tiles.
         """
         gradient_error, hessian_error = self._derivatives(np.zeros_like(point), at, _THINNING)
         gradient_error += self.first_step[at]
         hessian_error -= bordered.identity(hessian_error)
-        for _ in range(_THIN_STEPS):
-            gradient, hessian = self._derivatives(point, at, _THINNING)
-            gradient -= gradient_error + bordered.times(hessian_error, point[..., None])[..., 0]
+        for step in range(_THIN_STEPS + 1):
+            if step < _THIN_STEPS:
+                gradient, hessian = self._derivatives(point, at, _THINNING)
+                gradient -= gradient_error + bordered.times(hessian_error, point[..., None])[..., 0]
+            else:
+                gradient = self._derivatives(point, at, curvature=False)[0]
             state = newton.newton().init(point)
             moved = newton.advance(
                 point, state, gradient, partial(bordered.solve, hessian - hessian_error)
@@ -218,7 +232,7 @@ class _Problems:
         return self.origin[at] + bordered.from_basis(self.basis[at], point[..., None])[..., 0]
 
     def _derivatives(
-        self, point: np.ndarray, at: np.ndarray, thin: int = 1
+        self, point: np.ndarray, at: np.ndarray, thin: int = 1, *, curvature: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         params = self._coefficients(point, at)[:, :, None]
         if self.kernel.weighted:
@@ -230,6 +244,7 @@ class _Problems:
         lanes = Lanes(
             item, every.group[chosen], every.window[chosen], every.flags[chosen], params[item]
         )
+        lanes = lanes._replace(needs=np.broadcast_to([True, curvature], (len(item), 2)))
         score, *products = self.scheduler.sums(
             self.kernel, lanes, len(at), width=self.scheduler.width(every), thin=thin
         )
