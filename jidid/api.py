@@ -1,8 +1,11 @@
-"""`estimate` and `load`. `fit_record` and `_solve`, below them, are a fit from top to bottom."""
+"""`estimate` and `load`. `_record` and `_solve`, below them, are a fit from top to bottom."""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, Required, TypedDict, Unpack, overload
 
@@ -10,7 +13,9 @@ import numpy as np
 
 from jidid.clusters.covariance import estimate_state
 from jidid.design.covariates import Covariates
+from jidid.design.derived import with_derived
 from jidid.design.estimator import Estimator, bind, check_unchanged
+from jidid.design.outcomes import Opened, on_the_same_rows
 from jidid.design.study import design_study
 from jidid.errors import InputError, warn
 from jidid.estimands import Estimand
@@ -24,7 +29,8 @@ from jidid.reading.supply import open_supply
 from jidid.results.assembly import assemble
 from jidid.results.fit import Fit
 from jidid.results.fits import Fits, result_of
-from jidid.results.record import Record
+from jidid.results.outcomes import Assembler, join_outcomes
+from jidid.results.record import Call, Record
 from jidid.results.saving import read_record
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.team import Team
@@ -41,14 +47,15 @@ class _Others(TypedDict, total=False):
     start: Any
     instrument: str | None
     instrument_by: str | None
-    unit: str | None
+    unit: str | list[str] | None
     covariates: Sequence[str] | str | None
     weights: str | None
-    cluster: str | None
+    cluster: str | list[str] | None
     control: str
     outcome_model: Any
     treatment_model: Any
     propensity_model: Any
+    composition: str
     variance: str
     inference: str
     placebo: bool
@@ -76,6 +83,15 @@ def estimate(
 def estimate(
     data: Any,
     *,
+    outcome: list[str],
+    method: str | Estimand = ...,
+    by: str | None = ...,
+    **options: Unpack[_Others],
+) -> Fits: ...
+@overload
+def estimate(
+    data: Any,
+    *,
     outcome: str,
     method: str | Estimand = ...,
     by: str | None = ...,
@@ -84,7 +100,7 @@ def estimate(
 def estimate(
     data: Any,
     *,
-    outcome: str,
+    outcome: str | list[str],
     time: str,
     treatment: str | None = None,
     cohort: str | None = None,
@@ -92,15 +108,16 @@ def estimate(
     start: Any = None,
     instrument: str | None = None,
     instrument_by: str | None = None,
-    unit: str | None = None,
+    unit: str | list[str] | None = None,
     covariates: Sequence[str] | str | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | list[str] | None = None,
     control: str = "never",
     method: str | Estimand = "dr",
     outcome_model: Any = "linear",
     treatment_model: Any = "linear",
     propensity_model: Any = "logit",
+    composition: str = "stable",
     variance: str = "full",
     inference: str = "auto",
     placebo: bool = False,
@@ -127,22 +144,27 @@ def estimate(
 
     Args:
         data: a pandas, polars or pyarrow table in long format, or a path. Parquet is streamed.
-        outcome, time: column names.
-        treatment: left out, the estimates are plain difference-in-differences effects.
+        outcome: a column, or an expression such as "log(wage)". A list gives `Fits`.
+        time: the period's column.
+        treatment: a column or an expression. Left out, the estimates are plain
+            difference-in-differences effects.
         cohort: each unit's first exposed period; 0, missing or infinite for the never exposed.
         exposed, start: in place of `cohort`, a 0/1 column and the period from which its 1s are
             exposed; or any column, and a dict from its exposed values to their periods.
         instrument: a 0/1 column of exposure, in place of `cohort`.
         instrument_by: the column at which exposure is assigned. Cross-sections need it.
-        unit: left out, the rows are repeated cross-sections.
+        unit: a column, or a list that makes one id. Left out, the rows are cross-sections.
         covariates: column names, or a formula such as "age + I(age**2) + C(region)".
         weights: sampling weights.
-        cluster: the independent draws. By default the units, or else the rows.
+        cluster: the independent draws; by default the units, or else the rows. A list makes one
+            id, and is not two-way clustering.
         control: "never" or "notyet" exposed.
         method: "dr", "dml", "reg", "ipw", "std_ipw", "improved", or an `Estimand`.
         outcome_model: "linear", "logit", "poisson" or, with cross-fitting, a learner.
         treatment_model: the same choices.
         propensity_model: "logit", "tilting" or, with cross-fitting, a classifier.
+        composition: of cross-sections. With "changing", the covariates' distribution may move over
+            time, and a cell's target is the exposed in its own period.
         variance: "full" includes the effect of fitting the GLMs; "eif" holds them fixed.
         inference: "small" corrects for few clusters, and "asymptotic" does not. "auto" corrects
             unless every cohort and control group has 200 effective clusters.
@@ -162,7 +184,7 @@ def estimate(
         devices: "all", a platform, a count, or JAX devices to share the tiles between.
 
     Returns:
-        A `Fit`; or `Fits`, a mapping of them, with `by` or an estimand that has components.
+        A `Fit`; or `Fits`, a mapping of them, with several outcomes, `by` or components.
 
     Raises:
         InputError: naming what is wrong with the data or an option, and the fix.
@@ -181,18 +203,19 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits:
 def fit_record(data: Any, options: Options, abreast: int = 1) -> Record:
     team, hardware = Team.current(), Hardware.resolve(options.devices, abreast)
     with team.together():
-        supply = open_supply(data)
-    solve = partial(_solve, supply, options, hardware, team)
-    with solve() as solution:
+        supply = with_derived(open_supply(data), options.names, alone=team.size == 1)
+    stages = _outcomes if isinstance(options.outcome, list) else _record
+    return stages(hardware, team, supply, options)
+
+
+def _record(hardware: Hardware, team: Team, supply: Supply, options: Options) -> Record:
+    with _solve(hardware, team, supply, options) as solution:
         state = estimate_state(solution)
-        # Tiles on disk go with their folder, so later calls that need the rows solve again.
-        reopen = solve if solution.tiling.on_disk else partial(team.together, solution)
-        reopen = partial(_as_before, reopen, solution.estimator, solution.splits[0].values)
-        return assemble(solution, state, options.describe(), reopen)
+        return _assembler(hardware, supply, options, solution)(solution, state)
 
 
 @contextmanager
-def _solve(supply: Supply, options: Options, hardware: Hardware, team: Team) -> Iterator[Solution]:
+def _solve(hardware: Hardware, team: Team, supply: Supply, options: Options) -> Iterator[Solution]:
     names, method = options.names, options.fitting
     with team.together(), ExitStack() as stack:
         covariates = Covariates.parse(options.covariates, supply.columns)
@@ -209,6 +232,38 @@ def _solve(supply: Supply, options: Options, hardware: Hardware, team: Team) -> 
         splits = [total_cells(each, tiling.design, estimator) for each in nuisances]
         del source, study  # the tiles have what is needed of the rows
         yield Solution(tiling, estimator, splits, team)
+
+
+def _outcomes(hardware: Hardware, team: Team, supply: Supply, options: Options) -> Record:
+    """The table is read once, and outcomes on the same rows are solved together."""
+    with team.together(), ExitStack() as stack:
+        covariates = Covariates.parse(options.covariates, supply.columns)
+        columns = options.names.needed(covariates.columns, supply.columns)
+        source = stack.enter_context(supply.read(columns, together=options.names.unit))
+        solved = []
+        groups = on_the_same_rows(source, options.outcomes, team)
+        if options.folding.folds > 1 and options.unit is None and options.cluster is None:
+            groups = [[name] for name in options.outcomes]  # a row's fold goes by its outcome too
+        for outcomes in groups:
+            own = replace(options, outcome=outcomes)
+            solution = stack.enter_context(
+                _solve(hardware, team, Opened(source, supply.columns), own)
+            )
+            solved.append((solution, _assembler(hardware, supply, own, solution)))
+        return join_outcomes(solved, options)
+
+
+def _assembler(
+    hardware: Hardware, supply: Supply, options: Options, solution: Solution
+) -> Assembler:
+    """The result stage, with the way back to the rows."""
+    team = solution.team
+    call = Call(supply, options, partial(_solve, hardware, team), partial(_record, hardware, team))
+    # Tiles on disk go with their folder, so later calls that need the rows solve again.
+    again = partial(call.solve, supply, options)
+    reopen = again if solution.tiling.on_disk else partial(team.together, solution)
+    reopen = partial(_as_before, reopen, solution.estimator, solution.splits[0].values)
+    return partial(assemble, call=call, reopen=reopen)
 
 
 @contextmanager

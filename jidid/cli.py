@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import json
 import re
 import sys
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import jidid
-from jidid.errors import InputError, JididWarning, check_choice
-from jidid.inference.selection import KINDS
+from jidid.errors import InputError, JididWarning
 from jidid.options import Options
+from jidid.output import Output
 from jidid.reading.file import File, is_parquet
-from jidid.report import tables
-from jidid.results.saving import write_atomically
+from jidid.reading.supply import open_supply
 
 app = typer.Typer(
     help="Doubly robust instrumented difference-in-differences.",
@@ -32,7 +29,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_SETTERS = {"table": tables.as_text, "markdown": tables.as_markdown, "latex": tables.as_latex}
 _LEARNERS = {"ridge": jidid.Ridge, "mlp": jidid.MLP}
 _READING = ("encoding", "separator", "decimal", "day_first", "header_row", "sheet")
 
@@ -43,7 +39,7 @@ def _flag(text: str, *names: str) -> Any:
 
 Text = str | None
 Aggregate = Annotated[
-    Text, _flag("Show this in place of the cells: dynamic, cohort, calendar, cumulative or simple.")
+    Text, _flag("In place of the cells: pooled, dynamic, cohort, calendar, cumulative or simple.")
 ]
 Of = Annotated[Text, _flag("Aggregate the estimate, reduced_form or first_stage.")]
 Weighted = Annotated[
@@ -54,6 +50,19 @@ Weighted = Annotated[
     ),
 ]
 Balance = Annotated[float | None, _flag("Keep the cohorts that reach this event time.")]
+Show = Annotated[
+    Text, _flag("summary, pretest, anderson-rubin, sensitivity, twfe or leave-one-out.")
+]
+Window = Annotated[Text, _flag("The event times to show, as in --window=-3,5.")]
+Restriction = Annotated[Text, _flag("For sensitivity: relative (the default) or smoothness.")]
+Bounds = Annotated[Text, _flag("For sensitivity, as in 0.5,1,2.")]
+EventTime = Annotated[Text, _flag("For sensitivity: an event time (0 by default), or overall.")]
+Rebase = Annotated[Text, _flag("Measure from all earlier periods: mean, trend or efficient.")]
+RebaseWindow = Annotated[
+    Text, _flag("The placebos that --rebase takes, as in --rebase-window=-4,.")
+]
+Caption = Annotated[Text, _flag("Of the LaTeX table.")]
+EventStudy = Annotated[Path | None, _flag("Plot the first stage, the reduced form and the LATT.")]
 Bands = Annotated[bool, _flag("Add simultaneous bands.", "--bands")]
 Format = Annotated[str, _flag("table, csv, json, markdown or latex.")]
 Plot = Annotated[Path | None, _flag("Write a plot: .png, .pdf or .svg.")]
@@ -65,7 +74,7 @@ def estimate(
     file: Annotated[
         Path, typer.Argument(help="CSV, TSV, Parquet, Feather, Stata, SPSS, SAS or Excel.")
     ],
-    outcome: Annotated[str, _flag("The outcome's column.")],
+    outcome: Annotated[list[str], _flag("A column or an expression. Repeat it for several.")],
     time: Annotated[str, _flag("The period's column.")],
     treatment: Annotated[Text, _flag("Left out: plain difference-in-differences.")] = None,
     cohort: Annotated[Text, _flag("The first exposed period; 0 or empty for never.")] = None,
@@ -73,15 +82,18 @@ def estimate(
     start: Annotated[Text, _flag("A period, as in 2014; or a list, as in AK=2015,LA=2016.")] = None,
     instrument: Annotated[Text, _flag("A 0/1 column of exposure, in place of --cohort.")] = None,
     instrument_by: Annotated[Text, _flag("The column at which exposure is assigned.")] = None,
-    unit: Annotated[Text, _flag("Left out: repeated cross-sections.")] = None,
+    unit: Annotated[Text, _flag("The id's column or columns. Left out: cross-sections.")] = None,
     covariates: Annotated[Text, _flag("Columns, as in x0,x1, or a formula.")] = None,
     weights: Annotated[Text, _flag("Sampling weights.")] = None,
-    cluster: Annotated[Text, _flag("By default, the units or rows.")] = None,
+    cluster: Annotated[
+        Text, _flag("One id, from one or more columns. By default, the units.")
+    ] = None,
     control: Annotated[str, _flag("never or notyet.")] = "never",
     method: Annotated[str, _flag("dr, dml, reg, ipw, std_ipw or improved.")] = "dr",
     outcome_model: Annotated[str, _flag("linear, logit, poisson, ridge or mlp.")] = "linear",
     treatment_model: Annotated[str, _flag("linear, logit, ridge or mlp.")] = "linear",
     propensity_model: Annotated[str, _flag("logit, tilting, ridge or mlp.")] = "logit",
+    composition: Annotated[str, _flag("Of cross-sections: stable or changing.")] = "stable",
     variance: Annotated[str, _flag("full or eif.")] = "full",
     inference: Annotated[str, _flag("auto, small or asymptotic.")] = "auto",
     placebo: Annotated[bool, _flag("Add the cells before exposure.", "--placebo")] = False,
@@ -105,6 +117,17 @@ def estimate(
     save: Annotated[Path | None, _flag("Write the fit as JSON, for `jidid show`.")] = None,
     plot: Plot = None,
     report: Report = None,
+    show: Show = None,
+    window: Window = None,
+    restriction: Restriction = None,
+    bounds: Bounds = None,
+    event_time: EventTime = None,
+    rebase: Rebase = None,
+    rebase_window: RebaseWindow = None,
+    caption: Caption = None,
+    label: Caption = None,
+    plot_event_study: EventStudy = None,
+    heterogeneity: Annotated[Text, _flag("Show the effect's projection on this formula.")] = None,
     encoding: Annotated[Text, _flag("The file's encoding.")] = None,
     separator: Annotated[Text, _flag("The file's field separator.")] = None,
     decimal: Annotated[Text, _flag("The file's decimal mark.")] = None,
@@ -117,15 +140,21 @@ def estimate(
     """Estimate LATT(e, t) from a file."""
     given = dict(locals())
     with _session():
-        output = _Output(file, **{f.name: given[f.name] for f in fields(_Output)[1:]})
+        output = _output(file, given)
         reading = {name: given[name] for name in _READING if given[name] is not None}
         data: Any = file if is_parquet(file) and not reading else File(file, **reading)
         options = {field.name: given[field.name] for field in fields(Options)}
+        columns = open_supply(data).columns
+        outcomes = [name for each in outcome for name in _names(each, columns)]
         options |= {
-            "covariates": _covariates(covariates, getattr(data, "columns", ())),
-            "horizon": _pair(horizon),
+            "outcome": outcomes[0] if len(outcomes) == 1 else outcomes,
+            "covariates": _covariates(covariates, columns),
+            "horizon": _numbers("--horizon", horizon, pair=True),
             "start": _start(start),
         }
+        for name in ("unit", "cluster"):
+            parts = _names(given[name], columns) if given[name] else [given[name]]
+            options[name] = parts[0] if len(parts) == 1 else parts
         for name in ("folds", "devices"):
             options[name] = int(given[name]) if (given[name] or "").isdecimal() else given[name]
         for name in ("outcome_model", "treatment_model", "propensity_model"):
@@ -144,12 +173,21 @@ def show(
     format: Format = "table",
     plot: Plot = None,
     report: Report = None,
+    show: Show = None,
+    window: Window = None,
+    restriction: Restriction = None,
+    bounds: Bounds = None,
+    event_time: EventTime = None,
+    rebase: Rebase = None,
+    rebase_window: RebaseWindow = None,
+    caption: Caption = None,
+    label: Caption = None,
+    plot_event_study: EventStudy = None,
 ) -> None:
     """Show a saved fit."""
+    given = dict(locals())
     with _session():
-        output = _Output(
-            fit, aggregate, of, complier_weighted, balance, bands, format, None, plot, report
-        )
+        output = _output(fit, given)
         loaded = jidid.load(fit)
         for note in loaded.notes:
             _say(f"Note: {note}")
@@ -158,7 +196,7 @@ def show(
 
 @app.command()
 def demo() -> None:
-    """Simulate the paper's staggered design, and show the estimates beside the truth."""
+    """Simulate the paper's staggered design, and show its summary beside the truth."""
     with _session():
         effect = 1.0
         data = jidid.simulate.staggered(50_000, effect=effect)
@@ -170,85 +208,25 @@ def demo() -> None:
             cohort="cohort",
             unit="unit",
             covariates=["x"],
+            placebo=True,
         )
-        for result in (fit, fit.aggregate("dynamic")):
-            sheet = result._sheet()
-            sheet.body.insert(list(sheet.body).index("estimate"), "true", f"{effect:.3f}")
-            print(
-                tables.as_text(
-                    sheet._replace(lines=sheet.lines if result is fit else [], notes=())
-                ),
-                end="\n\n",
-            )
+        print(fit.summary(), f"The true effect is {effect:.3f} in every period.", sep="\n\n")
 
 
-@dataclass(frozen=True)
-class _Output:
-    """What to print and write. It is checked before the work that it would otherwise waste."""
-
-    source: Path
-    aggregate: str | None
-    of: str | None
-    complier_weighted: bool | None
-    balance: float | None
-    bands: bool
-    format: str
-    save: Path | None
-    plot: Path | None
-    report: Path | None
-
-    def __post_init__(self) -> None:
-        check_choice("--format", self.format, ("csv", "json", *_SETTERS))
-        if self.aggregate is not None:
-            check_choice("--aggregate", self.aggregate, KINDS[:-1])
-        elif (self.of, self.complier_weighted, self.balance) != (None, None, None):
-            raise InputError("--of, --balance and --complier-weighted need --aggregate.")
-        if self.plot is not None:
-            check_choice("--plot's extension", self.plot.suffix.lower(), (".png", ".pdf", ".svg"))
-        taken = {self.source.resolve()}
-        for path in filter(None, (self.save, self.plot, self.report)):
-            if path.resolve() in taken:
-                raise InputError(
-                    f"{path} is already the input or another output. Name another file."
-                )
-            if path.is_dir() or not path.resolve().parent.is_dir():
-                raise InputError(f"{path} cannot be written. Name a file in a folder that exists.")
-            taken.add(path.resolve())
-
-    def write(self, fit: Any) -> None:
-        if self.save is not None:
-            fit.save(self.save)
-        result = fit
-        if self.aggregate is not None:
-            chosen = {"complier_weighted": self.complier_weighted, "balance": self.balance}
-            result = fit.aggregate(self.aggregate, of=self.of or "estimate", **chosen)
-        print(tables.printable(self._text(result).rstrip("\n")))
-        if self.report is not None:
-            fit.report(self.report)
-        if self.plot is not None:
-            from matplotlib.figure import Figure
-
-            figure, image = Figure(figsize=(7, 4), layout="constrained"), io.BytesIO()
-            result.plot(figure.subplots())
-            figure.savefig(image, format=self.plot.suffix[1:].lower(), dpi=200)
-            write_atomically(self.plot, image.getvalue())
-
-    def _text(self, result: Any) -> str:
-        frame = result.bands() if self.bands else result.to_frame()
-        if self.format == "csv":
-            return tables.as_csv(frame)
-        if self.format != "json":
-            return _SETTERS[self.format](result._sheet(frame=frame)._replace(notes=()))
-        document = {"options": result.options, "inference": result.inference}
-        document["rows"] = list(map(_plain, frame.to_dict("records")))
-        if hasattr(result, "overall"):
-            document["overall"] = _plain(result.overall._asdict() | {"df": result.overall.df})
-        return json.dumps(document | {"notes": result.notes}, indent=1, default=tables.label)
+def _output(source: Path, given: dict[str, Any]) -> Output:
+    flags = {field.name: given.get(field.name) for field in fields(Output)[1:]}
+    for name in ("window", "rebase_window", "bounds"):
+        flags[name] = _numbers("--" + name.replace("_", "-"), given[name], pair=name != "bounds")
+    if given["event_time"] not in (None, "overall"):
+        flags["event_time"] = _numbers("--event-time", given["event_time"])[0]
+        if "," in given["event_time"]:
+            raise InputError("--event-time takes one event time, or overall.")
+    return Output(source=source, **flags)  # type: ignore[arg-type]
 
 
-def _plain(row: dict[Any, Any]) -> dict[Any, Any]:
-    """JSON has no NaN."""
-    return {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
+def _names(text: str, columns: Any) -> list[str]:
+    """Commas part names, unless they are in a name or in an expression's brackets."""
+    return [text] if text in columns else re.split(r"\s*,\s*(?![^()\[\]]*[)\]])", text)
 
 
 def _covariates(text: str | None, columns: Any) -> list[str] | str | None:
@@ -272,11 +250,15 @@ def _start(text: str | None) -> Any:
     return {typed(group): typed(date) for group, _, date in pairs}
 
 
-def _pair(text: str | None) -> Any:
+def _numbers(flag: str, text: str | None, *, pair: bool = False) -> Any:
+    """In a pair, an empty end is an open one."""
     try:
-        return text and tuple(float(end) if end.strip() else None for end in text.split(","))
+        return text and tuple(
+            None if pair and not end.strip() else float(end) for end in text.split(",")
+        )
     except ValueError:
-        raise InputError(f"--horizon {text} must be two numbers, as in --horizon=-3,5.") from None
+        wanted = f"two numbers, as in {flag}=-3,5" if pair else "in numbers"
+        raise InputError(f"{flag} {text} must be {wanted}.") from None
 
 
 def _say(message: str) -> None:
@@ -288,7 +270,7 @@ def _session() -> Iterator[None]:
     said = set[str]()
 
     def say_once(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
+        if not any(each.endswith(str(message)) for each in said):
             said.add(str(message))
             _say(f"Note: {message}")
 

@@ -38,11 +38,11 @@ def show(value: Any) -> str:
     return repr(value) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
 
-def listing(items: Iterable[str], limit: int = 5) -> str:
+def listing(items: Iterable[str], limit: int = 5, between: str = ", ") -> str:
     """The first few items, and how many more there are."""
     items = list(items)
     more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(items[:limit]) + more
+    return between.join(items[:limit]) + more
 
 
 def counted(count: int, noun: str) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jidid.design.choices import Folding, Method, Names, Rules
+from jidid.design.derived import Joint
 from jidid.design.estimator import DEFAULT_MODELS
 from jidid.errors import (
     InputError,
@@ -24,7 +25,7 @@ from jidid.errors import (
     show,
 )
 from jidid.estimands import Estimand
-from jidid.estimands.presets import PRESETS
+from jidid.estimands.presets import CHANGING, PRESETS
 
 DEFAULT_FOLDS = 5
 
@@ -50,6 +51,7 @@ class Options:
     outcome_model: Any = "linear"
     treatment_model: Any = "linear"
     propensity_model: Any = "logit"
+    composition: str = "stable"
     variance: str = "full"
     inference: str = "auto"
     placebo: bool = False
@@ -68,7 +70,15 @@ class Options:
     def __post_init__(self) -> None:
         self._check_values()
         # A fit returns to its options, which must then be as they were.
-        for name in ("method", "covariates", "start", *DEFAULT_MODELS):
+        for name in (
+            "method",
+            "outcome",
+            "unit",
+            "cluster",
+            "covariates",
+            "start",
+            *DEFAULT_MODELS,
+        ):
             with suppress(TypeError):
                 object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
         self._check_columns()
@@ -77,11 +87,17 @@ class Options:
 
     @property
     def estimand(self) -> Estimand:
+        if self.composition == "changing":
+            return CHANGING
         return PRESETS[self.method] if isinstance(self.method, str) else self.method
 
     @property
     def cross_fitted(self) -> bool:
         return self.method == "dml" if isinstance(self.method, str) else self.folds is not None
+
+    @property
+    def outcomes(self) -> list[Any]:
+        return self.outcome if isinstance(self.outcome, list) else [self.outcome]
 
     @property
     def names(self) -> Names:
@@ -91,7 +107,10 @@ class Options:
             "start": dict(self.start)
             if isinstance(self.start, Mapping | pd.Series)
             else self.start,
-            "cluster": self.unit if pooled and self.cluster is None else self.cluster,
+            "outcome": self.outcomes[0],
+            "other_outcomes": self.outcomes[1:],
+            "unit": Joint.of(self.unit),
+            "cluster": Joint.of(self.unit if pooled and self.cluster is None else self.cluster),
             "folds": self.folds if isinstance(self.folds, str) else None,
             "strata": self.estimand.strata,
             "further": self.estimand.columns,
@@ -150,6 +169,7 @@ class Options:
         if not isinstance(self.method, Estimand):
             check_choice("method", self.method, PRESETS)
         check_choice("control", self.control, ("never", "notyet"))
+        check_choice("composition", self.composition, ("stable", "changing"))
         check_choice("variance", self.variance, ("full", "eif"))
         check_choice("inference", self.inference, ("auto", "small", "asymptotic"))
         check_choice("base_period", self.base_period, ("universal", "varying"))
@@ -169,6 +189,10 @@ class Options:
     def _check_columns(self) -> None:
         if self.outcome is None or self.time is None:
             raise InputError("Name the outcome and time columns: outcome=..., time=....")
+        for option in ("outcome", "unit", "cluster"):
+            listed = getattr(self, option)
+            if isinstance(listed, list) and not 0 < len(set(map(repr, listed))) == len(listed):
+                raise InputError(f"{option}={listed!r} must list one or more columns, each once.")
         if isinstance(self.estimand.columns, str):
             raise InputError(f"An estimand's columns are a list: [{self.estimand.columns!r}].")
         for option, name in self.names.by_role().items():
@@ -198,6 +222,16 @@ class Options:
             )
         if self.unbalanced != "pairs" and self.unit is None:
             raise InputError(f"unbalanced={self.unbalanced!r} is for panels. Name unit= too.")
+        if self.composition == "changing" and self.names.panel:
+            raise InputError(
+                "composition='changing' is for cross-sections: a panel compares each unit with "
+                "itself. Leave it out, or use unbalanced='pooled'."
+            )
+        if self.composition == "changing" and self.method not in ("dr", "dml"):
+            raise InputError(
+                "composition='changing' is an estimand of its own, and cannot go with "
+                f"method={self.method!r}. Use method='dr' or 'dml'."
+            )
         if self.base_period == "varying" and not self.placebo:
             raise InputError("base_period='varying' only changes placebo cells. Add placebo=True.")
         if self.treatment is None and self.treatment_model != "linear":

@@ -3,10 +3,12 @@
     python scripts/coverage.py [--draws 1000] [--inference auto] [NAME ...]
 
 Each NAME keeps the scenarios whose title contains it. Trends are parallel, and the effect is known.
-Power is from a fifth as many further draws, in which the exposed drift.
+Power is from a fifth as many further draws, in which the exposed drift. A second table sets the
+answers to a referee's questions beside the plain estimate, where that fails or is wider.
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import os
 import warnings
@@ -15,7 +17,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from questions import CASES, Case
 from states import EFFECT, Scenario
 
 import jidid
@@ -65,6 +69,14 @@ COLUMNS = [
     "Width: cells",
     "Event times",
     "Overall",
+]
+CASE_COLUMNS = [
+    "Question",
+    "Design",
+    "Plain covers",
+    "Answer covers",
+    "Plain width",
+    "Answer width",
 ]
 NUMBERS = ["estimate", "ci_low", "ci_high"]
 
@@ -128,6 +140,18 @@ def line(draws: int, inference: str, scenario: Scenario) -> str:
     return f"| {scenario} | {' | '.join(figures)} |"
 
 
+def case_line(draws: int, inference: str, case: Case) -> str:
+    warnings.simplefilter("ignore")
+    case, found = replace(case, call={"inference": inference} | case.call), []
+    for seed in range(draws):
+        with contextlib.suppress(jidid.InputError):  # as in `attempt`
+            found.append(case.run(seed))
+    covered, width = np.array([[each["plain"], each["answer"]] for each in found]).T
+    figures = [f"{x:.3f}" for x in covered.mean(1)] + [f"{x:.2f}" for x in np.median(width, 1)]
+    lost = f" ({len(found):,} draws)" * (len(found) < draws)
+    return f"| {case}{lost} | {' | '.join(figures)} |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -137,11 +161,14 @@ def main() -> None:
     parser.add_argument("--inference", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    chosen = [each for each in SCENARIOS if any(name in str(each) for name in arguments.names)]
-    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
+    tables = (SCENARIOS, COLUMNS, line), (CASES, CASE_COLUMNS, case_line)
     with ProcessPoolExecutor(arguments.processes, multiprocessing.get_context("spawn")) as pool:
-        for text in pool.map(partial(line, arguments.draws, arguments.inference), chosen):
-            print(text, flush=True)
+        for listed, columns, make in tables:
+            chosen = [each for each in listed if any(name in str(each) for name in arguments.names)]
+            if chosen:
+                print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+            for text in pool.map(partial(make, arguments.draws, arguments.inference), chosen):
+                print(text, flush=True)
 
 
 if __name__ == "__main__":

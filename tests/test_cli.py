@@ -35,20 +35,42 @@ def test_saving_showing_and_reporting(command, tmp_path):
     assert done.exit_code == 0
     assert CliRunner().invoke(app, ["show", str(saved)]).stdout == done.stdout
     assert plot.read_bytes().startswith(b"\x89PNG")
-    text = page.read_text()
-    for heading in (
-        "Design",
-        "Notes",
-        "Sample",
-        "Cells",
-        "Event study",
-        "Pre-trends",
-        "Diagnostics",
-    ):
-        assert f"<h2>{heading}</h2>" in text
-    assert text.count("<img") == 5
-    assert 'class="absent"' not in text
-    assert "http://" not in text
+    assert "Overlap and balance" in page.read_text()
+
+
+@pytest.mark.parametrize("format", ["table", "markdown", "latex", "csv", "json"])
+def test_every_show_in_every_format(command, tmp_path, format):
+    saved, common = tmp_path / "fit.json", ["--placebo", "--cluster=state", f"--format={format}"]
+    for show in ("summary", "pretest", "anderson-rubin", "sensitivity", "twfe", "leave-one-out"):
+        more = [f"--show={show}", *["--bounds=1"] * (show == "sensitivity")]
+        done = command(*common, *more, "--save", saved)
+        again = CliRunner().invoke(app, ["show", str(saved), *more, common[-1]])
+        assert done.exit_code == 0 and len(done.stdout.splitlines()) > 1
+        assert (
+            "needs the rows" in again.stderr
+            if show in ("twfe", "leave-one-out")
+            else again.stdout == done.stdout
+        )
+
+
+def test_several_outcomes_rebased_with_their_event_studies(panel, command, tmp_path):
+    more = ["--outcome=np.maximum(count, 1)", "--placebo", "--rebase=mean", "--format=json"]
+    done = command(
+        *more,
+        "--show=anderson-rubin",
+        "--aggregate=pooled",
+        "--plot-event-study",
+        tmp_path / "a.png",
+    )
+    own = fit(panel.assign(y=panel["count"].clip(1)), outcome="y", placebo=True).rebase("mean")
+    row = json.loads(done.stdout)["rows"][1]
+    assert row["outcome"] == "np.maximum(count, 1)"
+    assert row["low"] == pytest.approx(own.aggregate("pooled").anderson_rubin()["low"][0])
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    terms = json.loads(command("--heterogeneity=x", "--format=json").stdout)
+    assert terms["slopes"]["p_value"] == pytest.approx(
+        fit(panel).heterogeneity("x").test_slopes().p_value
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,6 +81,8 @@ def test_saving_showing_and_reporting(command, tmp_path):
         ("--format=cvs", "Did you mean 'csv'?"),
         ("--horizon=a", "two numbers"),
         ("--balance=1", "need --aggregate"),
+        ("--bounds=1", "need --show sensitivity"),
+        ("--show=twef", "Did you mean 'twfe'?"),
         ("--sheet=a", "no effect"),
         ("--save=nowhere/fit.json", "folder that exists"),
     ],
@@ -71,5 +95,6 @@ def test_bad_input_exits_2_with_one_message(command, flag, message):
 
 def test_the_demo_shows_the_truth():
     done = CliRunner().invoke(app, ["demo"])
-    assert done.stdout.count(" true ") == 2
-    assert "Overall: 1.0" in done.stdout
+    pooled = next(line for line in done.stdout.splitlines() if line.startswith("pooled"))
+    assert float(pooled.split()[1]) == pytest.approx(1, abs=0.1)
+    assert "The true effect is 1.000" in done.stdout

@@ -29,6 +29,7 @@ LAYERS = [
     {"api"},
     {"simulate"},
     {"__init__"},
+    {"output"},
     {"cli"},
     {"__main__"},
 ]

@@ -54,7 +54,6 @@ class Correction(NamedTuple):
 
 
 def correct(solution: Solution, split: Split) -> Correction:
-    assert solution.tiling.arms is not None
     arms, cells, tiles = solution.tiling.arms, solution.design.cells, split.scheduler.tiles
     kernel, lanes = influence_lanes(solution, split)
     sides = list_sides(split, solution.program, cells, arms, lanes.item)
@@ -195,7 +194,6 @@ def _corrected(
     contributions: dict[int, Contribution],
     rosters: dict[int, Roster],
 ) -> Corrected:
-    assert solution.tiling.arms is not None
     share_entry = np.full(len(solution.tiling.arms.weight), -1)
     share_entry[solution.tiling.arms.of_group] = solution.size_entries(split.scheduler.tiles.groups)
     corrected = Corrected(np.isin(solution.tiling.arms.of_group, list(contributions)), [], [], [])

@@ -13,12 +13,10 @@ def estimate_state(solution: Solution) -> State:
     """Several splits are averaged, and the spread between them is added to the covariance."""
     design, arms, entries = solution.design, solution.tiling.arms, solution.entries
     splits, names, working = solution.splits, design.names, None
-    values = np.hstack(
-        [solution.state(s.scheduler, s.values[:, None], solution.failures) for s in splits]
-    )
+    values = solution.states()
     value, covariance = values.mean(1), np.zeros((solution.size, solution.size))
     for split in splits:
-        if solution.tiling.small and arms is not None:
+        if solution.tiling.small:
             correction = correct(solution, split)
             covariance += correction.covariance
             working = working or working_model(
@@ -36,17 +34,18 @@ def estimate_state(solution: Solution) -> State:
         covariance /= len(splits)
 
     # A contrast of a variable that does not move is rounding error, and must not pass for a value.
-    size = [max(abs(extent.low), abs(extent.high)) for extent in design.extents]
+    size = np.array([max(abs(extent.low), abs(extent.high)) for extent in design.extents])
+    outcome = np.array([own["outcome"] for own in design.positions])[design.cells.component]
     noise = np.zeros(solution.size)
     if solution.estimator.method.preset:
-        noise[entries.reduced_form] = 1e-14 * size[0]
+        noise[entries.reduced_form] = 1e-14 * size[outcome]
     if solution.program.outputs == 2 and names.treatment is not None:
         noise[entries.first_stage] = 1e-13 * size[1]
     exact = np.sqrt(np.diag(covariance)) <= noise
     covariance[exact] = covariance[:, exact] = 0.0
     value = np.where(exact & (np.abs(value) <= noise), 0.0, value)
     effective = None
-    if arms is not None:
-        fewest = arms.fewest(design)
+    if solution.tiling.inference != "asymptotic":
+        fewest = arms.sides(design).min(1)
         effective = StateParts(fewest, fewest, np.full(len(entries.size), np.inf)).joined()
     return State(value, covariance, None, working, effective)

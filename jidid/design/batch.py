@@ -21,7 +21,7 @@ from jidid.design.variables import Variables, derive
 from jidid.errors import InputError, show
 from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
-from jidid.reading.columns import Labels, Table, is_numeric, numbers
+from jidid.reading.columns import Labels, Table, by_value_labels, is_numeric, numbers
 from jidid.runtime.threads import in_threads, side_by_side, threads_for
 
 
@@ -128,19 +128,15 @@ class Arranger:
         """A Stata or SPSS covariate or subgroup whose every value has a label is a category."""
         labelled, numeric = dict(table), self.names.by_role() | {"by": None}
         for name in dict.fromkeys([*self.covariates.bare_columns, self.names.by]):
-            labels = (
-                None
-                if name is None or name in numeric.values()
-                else table[name].attrs.get("value_labels")
-            )
             if name is not None and table[name].attrs.get("untyped") and name != self.names.by:
                 self.notes.append(
                     f"The covariate {show(name)} comes from folder names, which have no type, and "
                     f"is taken as a number. For a category, write C({name})."
                 )
-            distinct = labels and len(set(labels.values())) == len(labels)
-            if distinct and table[name].dropna().isin(labels).all():
-                labelled[name] = table[name].map(labels).astype("category")
+            if name is None or name in numeric.values():
+                continue
+            if (category := by_value_labels(table[name])) is not None:
+                labelled[name] = category
                 if name != self.names.by and table[name].nunique() > 2:
                     self.notes.append(
                         f"The covariate {show(name)} has value labels, and is taken as a category."

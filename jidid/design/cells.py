@@ -26,6 +26,7 @@ class Cells:
     time: Int[np.ndarray, " cells"]
     base: Int[np.ndarray, " cells"]
     event_time: Float[np.ndarray, " cells"]
+    base_event_time: Float[np.ndarray, " cells"]
     post: Bool[np.ndarray, " cells"]
     anticipating: Bool[np.ndarray, " cells"]
     controls: Bool[np.ndarray, "cells cohorts"]
@@ -89,8 +90,9 @@ def list_cells(
     controls[np.arange(len(cohort)), cohort] = False
     zeros, post = np.zeros(len(cohort), int), post[listed]
     anticipating = ~post & (time > clean[cohort])
+    origin = event_times(clock, periods[base], cohorts[cohort], periods) if len(base) else zeros
     cells = Cells(
-        zeros, zeros, cohort, time, base, event_time[listed], post, anticipating, controls
+        zeros, zeros, cohort, time, base, event_time[listed], origin, post, anticipating, controls
     )
     return cells, notes
 

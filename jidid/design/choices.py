@@ -23,11 +23,22 @@ class Names(NamedTuple):
     folds: Any
     strata: Any
     start: Any  # if given, `cohort` names the exposed: one date, or a date for each value
+    other_outcomes: Sequence[Any]  # on the same rows
     further: Sequence[Any]  # an estimand's own columns
     panel: bool  # False if a unit's rows are pooled as cross-sections
 
+    @property
+    def outcomes(self) -> list[Any]:
+        return [self.outcome, *self.other_outcomes]
+
+    def of_variables(self, component: int, components: int) -> dict[str, Any]:
+        """A design's components go outcome by outcome. These are the columns behind one."""
+        outcome = self.outcomes[component * len(self.outcomes) // components]
+        return {"outcome": outcome, "treatment": self.treatment}
+
     def by_role(self) -> dict[str, Any]:
-        named = dict(zip(self._fields[:-3], self, strict=False))
+        named = dict(zip(self._fields[: self._fields.index("start")], self, strict=False))
+        named |= {f"outcome[{i}]": name for i, name in enumerate(self.other_outcomes, 1)}
         named |= {f"columns[{i}]": name for i, name in enumerate(self.further)}
         return {role: name for role, name in named.items() if name is not None}
 
@@ -37,8 +48,8 @@ class Names(NamedTuple):
             check_column(
                 "exposed" if role == "cohort" and self.start is not None else role, name, available
             )
-        for role in ("outcome", "treatment"):
-            if (name := getattr(self, role)) in covariates:
+        for role, name in named:
+            if role.startswith(("outcome", "treatment")) and name in covariates:
                 raise InputError(
                     f"The {role} {show(name)} is among the covariates. To adjust for its earlier "
                     "value, put that in a column of its own."

@@ -6,6 +6,7 @@ reference level is needed, and any level can be named when it causes trouble.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -91,6 +92,22 @@ class Covariates:
         """The columns that enter as they are, and never inside an expression."""
         return [name for name in self.columns if name not in self.inside]
 
+    def terms(self, available: Sequence[Any], using: Sequence[Any] | None = None) -> list[str]:
+        """As a formula has them; with `using`, those that read any of these columns."""
+        if self.formula is None:
+            if odd := [name for name in self.columns if not isinstance(name, str)]:
+                raise InputError(
+                    f"A formula cannot name the column {show(odd[0])}. Rename it as text."
+                )
+            return [_quoted(name) for name in self.columns if using is None or name in using]
+        found = []
+        for term in self.formula:
+            own = [f for f in term.factors if not _is(f, "literal")]
+            text = ":".join(_quoted(f.expr) if _is(f, "lookup") else _braced(f.expr) for f in own)
+            if own and (using is None or set(using) & set(self.parse(text, available).columns)):
+                found.append(text)
+        return found
+
     def expand(self, table: Table, *, whole: bool) -> list[Covariate]:
         """The covariates of a batch, which may be the `whole` table."""
         if self.formula is None:
@@ -136,6 +153,15 @@ class Covariates:
 
 def _is(factor: Any, method: str) -> bool:
     return factor.eval_method.value == method
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _braced(expression: str) -> str:
+    """A formula reads one call as Python, and anything else only in braces."""
+    return expression if re.fullmatch(r"[\w.]+\([^()]*\)", expression) else f"{{{expression}}}"
 
 
 def _crossed(left: list[Covariate], right: list[Covariate]) -> list[Covariate]:

@@ -99,13 +99,13 @@ def _check_responses(program: Program, design: Design) -> list[str]:
     """Refuse a model whose response is outside its range, and note a non-binary treatment."""
     for nuisance in program.nuisances:
         variable, model = nuisance.variable, nuisance.model
-        for positions in design.positions if variable is not None else ():
+        for at, positions in enumerate(design.positions if variable is not None else ()):
             extent, (low, high) = design.extents[positions[str(variable)]], model.support
             binary = high == 1 and (variable == "treatment" or isinstance(model, ScikitLearner))
             wrong = extent.not_binary if binary else None
             wrong = extent.low if extent.low < low else extent.high if extent.high > high else wrong
             if wrong is not None:
-                column = {"outcome": design.names.outcome, "treatment": design.names.treatment}
+                column = design.names.of_variables(at, len(design.positions))
                 allowed = "0 or 1" if binary else f"from {low:g} to {high:g}"
                 raise InputError(
                     f"The {getattr(model, 'name', model)} model needs values that are {allowed}, "

@@ -49,7 +49,8 @@ def draw_folds(
 
 def _fingerprints(batch: Batch) -> UInt64[np.ndarray, " rows"]:
     """A row has no name, so its contents stand in. Equal rows are interchangeable."""
-    parts = [pd.util.hash_array(values.astype(float) + 0.0) for values in batch.variables.arrays]
+    arrays = batch.variables.arrays[: batch.variables.telling]
+    parts = [pd.util.hash_array(values.astype(float) + 0.0) for values in arrays]
     for covariate in batch.covariates:
         if covariate.categorical:
             parts.append(hashes(list(covariate.names))[covariate.values])

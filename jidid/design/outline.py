@@ -51,8 +51,10 @@ class Outline:
         arrays, positions = batch.variables.arrays, batch.variables.positions
         extents = list(in_threads(Extent.of, arrays, threads_for(len(arrays[0]))))
         rows = len(arrays[0])
-        for name, at in positions[0].items():
-            _check_scale(names.by_role().get(name, name), extents[at][:2])
+        for component, own in enumerate(positions):
+            columns_of = names.of_variables(component, len(positions))
+            for name, at in own.items():
+                _check_scale(columns_of.get(name, name), extents[at][:2])
         for feature in features:
             _check_scale(feature.term, feature.values[:: 1 + len(feature.values) // 1000])
         kinds = {

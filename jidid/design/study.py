@@ -12,6 +12,7 @@ from jaxtyping import Int
 from jidid.design.batch import Arranger, Batch
 from jidid.design.choices import Folding, Names, Rules
 from jidid.design.covariates import Covariates
+from jidid.design.derived import Joint
 from jidid.design.design import Design, agree
 from jidid.design.exposure import Exposure, uncertain_cohorts
 from jidid.design.folds import Cards, draw_folds
@@ -68,7 +69,7 @@ def design_study(
     baseline = _baseline_advice(arranger)
     try:
         outlines = [outline for own in everyone for outline in own]
-        design = agree(outlines, names, rules, len(components_of(estimand)))
+        design = agree(outlines, names, rules, len(names.outcomes) * len(components_of(estimand)))
     except InputError as error:
         raise InputError(" ".join([*baseline, str(error)])) from None
     _check_counts(design, folding)
@@ -90,6 +91,11 @@ def design_study(
     else:
         gaps, key = [arranger.exposure.gaps()], names.instrument_by
     notes = [*source.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
+    if isinstance(names.cluster, Joint) and names.cluster != names.unit:
+        notes.append(
+            f"Each combination of {' and '.join(map(show, names.cluster.parts))} is one cluster. "
+            "This is not two-way clustering."
+        )
     labels = {names.unit: units} if names.panel else {}
     labels |= {names.cluster: cluster_levels} if clusters else {}
     labels |= {names.instrument_by: arranger.exposure.keys} if arranger.exposure else {}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ class Extent(NamedTuple):
 @dataclass(frozen=True)
 class Variables:
     arrays: list[np.ndarray]  # the outcome first, then the treatment if there is one
-    positions: list[dict[str, int]]  # for each component, where its variables are in `arrays`
+    positions: list[dict[str, int]]  # for each outcome and component, where its variables are
+    telling: int  # how many of the arrays tell one row from another
 
 
 def components_of(estimand: Estimand) -> list[Hashable]:
@@ -58,27 +60,26 @@ def derive(table: Table, names: Names, estimand: Estimand, *, whole: bool) -> Va
         if named.setdefault(name, name) != name:
             raise InputError(f"An estimand's column cannot be called {name!r}. Rename it.")
     read = {role: numbers(table[name]) for role, name in named.items() if name is not None}
-    arrays, data = list(read.values()), _Floats(read)
+    arrays = [*read.values(), *(numbers(table[name]) for name in names.other_outcomes)]
     positions: list[dict[str, int]] = []
-    for component in components_of(estimand):
-        own = {name: position for position, name in enumerate(read)}
-        for name, values in estimand.variables(data, component).items():
+    for outcome, component in product([0, *range(len(read), len(arrays))], components_of(estimand)):
+        given = {name: position for position, name in enumerate(read)} | {"outcome": outcome}
+        columns, own = {name: arrays[at] for name, at in given.items()}, dict(given)
+        made = partial(_made, estimand, component)
+        for name, values in made(columns).items():
             own[name] = len(arrays)
             arrays.append(_checked(name, values, len(arrays[0])))
-        made = partial(_made, estimand, component)
-        if (
-            not whole
-            and own != {n: at for at, n in enumerate(read)}
-            and not is_row_by_row(made, read)
-        ):
+        if not whole and own != given and not is_row_by_row(made, columns):
             raise InputError(
                 f"The variables() of {estimand!r} depend on the whole table, which is read in "
                 "parts here. Work row by row, with any mean or quantile computed beforehand."
             )
+        own |= {name: given[column] for name, column in estimand._aliases(component).items()}
         if positions and own.keys() != positions[0].keys():
             raise InputError("variables() must return the same names for every component.")
         positions.append(own)
-    return Variables(arrays, positions)
+    telling = len(arrays) - (0 if estimand._columns_are_data else len(estimand.columns))
+    return Variables(arrays, positions, telling)
 
 
 def _made(estimand: Estimand, component: Hashable, columns: dict[str, np.ndarray]) -> Any:

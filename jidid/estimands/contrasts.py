@@ -49,6 +49,11 @@ def _trend(cell: Cell, variable: str, among: Group, weight: PerRow | None = None
     return _over_time(lambda period: cell.mean(cell.value(variable), weight, among.at(period)))
 
 
+def plain_contrast(cell: Cell, variable: str) -> Block:
+    """The exposed group's trend less the controls', with no covariates."""
+    return _trend(cell, variable, EXPOSED) - _trend(cell, variable, CONTROL)
+
+
 def regression_contrast(cell: Cell, variable: str) -> Block:
     """The exposed group's trend, less the trend that the controls' regression predicts for it."""
     predicted = cell.mean(cell.predicted_change(variable), among=EXPOSED)

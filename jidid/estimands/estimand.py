@@ -45,11 +45,16 @@ class Estimand:
     target: Group = EXPOSED
     components: Sequence[Hashable] | None = None
     orthogonal: bool = False
+    _columns_are_data = True  # and not worked out from the covariates and an estimate
 
     def variables(
         self, data: Mapping[str, Float[np.ndarray, " rows"]], component: Any
     ) -> Mapping[str, Shaped[np.ndarray, " rows"]]:
         """New variables, row by row, from "outcome", "treatment" and `columns`."""
+        return {}
+
+    def _aliases(self, component: Any) -> Mapping[str, str]:
+        """Variables that are one of `columns` under another name, and so need no copy."""
         return {}
 
     def nuisances(self) -> Sequence[Propensity | Regression]:

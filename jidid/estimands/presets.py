@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from jidid.estimands import contrasts
+from jidid.estimands import composition, contrasts
 from jidid.estimands.cell import Cell
 from jidid.estimands.estimand import Estimand, Ratio
 from jidid.estimands.nuisances import Propensity, Regression
@@ -14,14 +14,14 @@ from jidid.influence import Block
 class Wald(Estimand):
     """One contrast of the outcome over the same contrast of the treatment."""
 
-    contrast: Callable[[Cell, str], Block]
-    propensity: Propensity = Propensity()  # noqa: RUF009 (frozen)
+    contrast: Callable[..., Block]
+    propensities: tuple[Propensity, ...] = (Propensity(),)
     weighted_by: Propensity | None = None
     orthogonal: bool = False
 
     def nuisances(self) -> Sequence[Propensity | Regression]:
         return [
-            self.propensity,
+            *self.propensities,
             Regression("outcome", weighted_by=self.weighted_by),
             Regression("treatment", weighted_by=self.weighted_by),
         ]
@@ -41,5 +41,6 @@ PRESETS: dict[str, Estimand] = {
     "reg": Wald(contrasts.regression_contrast),
     "ipw": Wald(contrasts.ipw_contrast),
     "std_ipw": Wald(contrasts.normalised_ipw_contrast),
-    "improved": Wald(contrasts.dr_contrast, _TILTING, weighted_by=_TILTING, orthogonal=True),
+    "improved": Wald(contrasts.dr_contrast, (_TILTING,), weighted_by=_TILTING, orthogonal=True),
 }
+CHANGING = Wald(composition.changing_contrast, composition.PROPENSITIES, orthogonal=True)

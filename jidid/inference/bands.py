@@ -1,5 +1,7 @@
 """Simultaneous bands: the quantile of the largest t-statistic over a result's rows."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
@@ -7,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jidid.inference.state import Estimates, critical_value
+from jidid.inference.working import modelled_share
 
 DEFAULT_DRAWS = 9999
 _CHUNK = 2048
 _KEPT_NORMALS = 2**18
-_PRIOR_DF = 30
 
 # From gradients (rows, entries) to draws of the rows' errors (rows, draws).
 Multiplier = Callable[[Float[np.ndarray, "rows entries"]], Float[np.ndarray, "rows draws"]]
@@ -41,7 +43,7 @@ def _correlation(estimates: Estimates) -> Float[np.ndarray, "rows rows"]:
     if estimates.state.working is None:
         return observed
     working = estimates.state.working.covariance(estimates.gradient)
-    modelled = np.where(np.diag(working) > 0, _PRIOR_DF / (_PRIOR_DF + estimates.df), 0.0)
+    modelled = np.where(np.diag(working) > 0, modelled_share(estimates.df), 0.0)
     scale = np.sqrt(modelled / np.where(modelled > 0, np.diag(working), 1.0))
     return observed * np.sqrt(np.outer(1 - modelled, 1 - modelled)) + working * np.outer(
         scale, scale

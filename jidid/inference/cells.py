@@ -27,10 +27,26 @@ class CellTable:
     n_control: Int[np.ndarray, " cells"]
     status: np.ndarray
     share: Int[np.ndarray, " cells"]  # the position of the cell's cohort among the sizes
-    part: Int[np.ndarray, " cells"]  # the subgroup and component
+    part: Int[np.ndarray, " cells"]  # the outcome, subgroup and component
+    base_event_time: Float[np.ndarray, " cells"]  # NaN if there is no one known base period
+    clusters: Float[np.ndarray, "cells 2"]  # effective ones, of the exposed and of the controls
 
     def __len__(self) -> int:
         return len(self.post)
+
+    @classmethod
+    def joined(cls, tables: list[CellTable]) -> CellTable:
+        """End to end, each with shares and parts of its own."""
+        columns: dict[str, Any] = {}
+        for name in (field.name for field in fields(cls)):
+            own = [getattr(table, name) for table in tables]
+            if name in ("share", "part"):
+                starts = np.cumsum([0, *(each.max() + 1 for each in own)])
+                own = [each + start for each, start in zip(own, starts, strict=False)]
+            columns[name] = (
+                own[0].append(own[1:]) if name in ("cohort", "time") else np.concatenate(own)
+            )
+        return cls(**columns)
 
     def take(self, rows: np.ndarray) -> CellTable:
         return CellTable(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -59,8 +75,21 @@ class CellTable:
         )
 
     def names(self, chosen: np.ndarray) -> str:
-        pairs = zip(self.cohort[chosen], self.time[chosen], strict=True)
-        return listing(f"({show(cohort)}, {show(time)})" for cohort, time in pairs)
+        """The cohorts of some cells. A cohort with other such cells says which are meant."""
+        own = np.isin(np.arange(len(self)), np.arange(len(self))[chosen])
+        alike = np.isin(self.post, self.post[own]) & np.isin(self.part, self.part[own])
+        names = []
+        for cohort in self.cohort[own].unique().sort_values():
+            times, every = (self.time[(self.cohort == cohort) & of].unique() for of in (own, alike))
+            some = (
+                f"in {show(times[0])}" if len(times) == 1 else f"{len(times)} of {len(every)} cells"
+            )
+            names.append(show(cohort) + f" ({some})" * (len(times) < len(every)))
+        return cohorts_named(names)
+
+
+def cohorts_named(names: list[str]) -> str:
+    return f"cohort{'s' * (len(names) > 1)} {listing(names, 8)}"
 
 
 def matching(labels: pd.Index, label: Any, what: str) -> Bool[np.ndarray, " labels"]:

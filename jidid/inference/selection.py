@@ -14,7 +14,7 @@ from jidid.errors import InputError, check_choice, check_flag, check_window, sho
 from jidid.inference.cells import QUANTITIES, CellTable, matching, matching_row
 from jidid.reading.clock import whole_if_possible
 
-KINDS = ("dynamic", "cohort", "calendar", "cumulative", "simple", "custom")
+KINDS = ("pooled", "dynamic", "cohort", "group", "calendar", "cumulative", "simple", "custom")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,9 +32,13 @@ class Request:
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, KINDS)
+        if self.kind == "group":
+            object.__setattr__(self, "kind", "cohort")
         check_choice("of", self.of, QUANTITIES)
         if self.complier_weighted is not None:
             check_flag("complier_weighted", self.complier_weighted)
+            if self.kind == "pooled" and not self.complier_weighted:
+                raise InputError("'pooled' weights by compliers. Without that, use 'simple'.")
         for option, kind in (("balance", "dynamic"), ("bins", "dynamic"), ("weights", "custom")):
             if getattr(self, option) is not None and self.kind != kind:
                 raise InputError(f"{option} has no effect on {self.kind!r}. Use it with {kind!r}.")
@@ -78,8 +82,8 @@ def rows_of(cells: CellTable, request: Request) -> tuple[pd.Index, Float[np.ndar
     if isinstance(request.cohorts, Mapping):
         members = {name: _in_cohorts(cells, own) for name, own in request.cohorts.items()}
         return _named("cohort", members, chosen)
-    if request.kind == "simple":
-        return pd.Index(["simple"], name="aggregate"), chosen[None].astype(float)
+    if request.kind in ("pooled", "simple"):
+        return pd.Index([request.kind], name="aggregate"), chosen[None].astype(float)
     name = {"dynamic": "event_time", "cohort": "cohort"}.get(request.kind, "time")
     key = (
         pd.Index(whole_if_possible(cells.event_time))

@@ -9,7 +9,9 @@ variance then splits by arm, and Satterthwaite's rule gives
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -17,6 +19,8 @@ from jaxtyping import Bool, Float, Int
 Gradient = Float[np.ndarray, "rows entries"]
 
 _CHUNK = 32
+_PRIOR_DF = 30
+_BY_ENTRY = ("subgroup", "series", "periods", "steps", "loadings", "donor_wobble", "blind")
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,51 @@ class WorkingModel:
     overlap: Float[np.ndarray, "all_arms all_arms"] | None  # how far arms share their clusters
     basis: Float[np.ndarray, "derived entries"] | None = None  # a derived state's gradient
 
+    @classmethod
+    def joined(
+        cls, models: Sequence[WorkingModel | None], sizes: Int[np.ndarray, " models"]
+    ) -> WorkingModel | None:
+        """Those of several outcomes, end to end. An outcome without one has infinite df."""
+        known = [each for each in models if each is not None]
+        if not known:
+            return None
+        arms = max(each.loadings.shape[1] for each in known)
+        subgroups = max(each._subgroups for each in known)
+        series = max(each.series.max() + 1 for each in known)
+        overlap = np.eye(len(models) * subgroups * arms).reshape((len(models), subgroups, arms) * 2)
+        parts = []
+        for at, (model, size) in enumerate(zip(models, sizes, strict=True)):
+            if model is None:
+                model = known[0].take(np.zeros(size, int))
+                model = replace(model, steps=0 * model.steps, blind=np.zeros(size, bool))
+            own = model._subgroups, model.loadings.shape[1]
+            shared = np.eye(own[0] * own[1]) if model.overlap is None else model.overlap
+            for other, twin in enumerate(models):
+                # Outcomes with the same arms have the same clusters in them.
+                if twin is not None and (twin._subgroups, twin.loadings.shape[1]) == own:
+                    block = overlap[at, : own[0], : own[1], other, : own[0], : own[1]]
+                    block[:] = shared.reshape(own * 2)
+            parts.append(
+                replace(
+                    model,
+                    subgroup=model.subgroup + at * subgroups,
+                    series=model.series + at * series,
+                    loadings=np.pad(model.loadings, [(0, 0), (0, arms - own[1]), (0, 0)]),
+                )
+            )
+        by_entry = {n: np.concatenate([getattr(p, n) for p in parts], -1) for n in _BY_ENTRY}
+        return cls(**by_entry, overlap=overlap.reshape(len(models) * subgroups * arms, -1))
+
+    @property
+    def _subgroups(self) -> int:
+        if self.overlap is None:
+            return int(self.subgroup.max()) + 1
+        return len(self.overlap) // self.loadings.shape[1]
+
     def take(self, entries: Int[np.ndarray, " some"]) -> WorkingModel:
         if self.basis is not None:
             return replace(self, basis=self.basis[entries])
-        by_entry = (field.name for field in fields(self)[:-2])
-        return replace(self, **{name: getattr(self, name)[..., entries] for name in by_entry})
+        return replace(self, **{name: getattr(self, name)[..., entries] for name in _BY_ENTRY})
 
     def transformed(self, gradient: Gradient) -> WorkingModel:
         return replace(self, basis=self._on_entries(gradient))
@@ -52,7 +96,7 @@ class WorkingModel:
 
     def df(self, gradient: Gradient) -> Float[np.ndarray, " rows"]:
         chunks = np.split(self._on_entries(gradient), range(_CHUNK, len(gradient), _CHUNK))
-        return np.concatenate([self._df(chunk) for chunk in chunks])
+        return np.concatenate([self._df(chunk) if len(chunk) else np.zeros(0) for chunk in chunks])
 
     def covariance(self, gradient: Gradient) -> Float[np.ndarray, "rows rows"]:
         gradient, total = self._on_entries(gradient), np.zeros((len(gradient),) * 2)
@@ -108,3 +152,8 @@ class WorkingModel:
                 step * ((period <= now) * 1.0 - (period <= base)),
             ]
         )
+
+
+def modelled_share(df: Any) -> Any:
+    """How far to take the working model's covariance in place of one with so many df."""
+    return _PRIOR_DF / (_PRIOR_DF + df)

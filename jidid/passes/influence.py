@@ -192,23 +192,28 @@ def outer_sums(
     return solution.team.sum(total[:-1, :-1])
 
 
+def range_length(entries: int) -> int:
+    return BLOCK * max(1, _RANGE_FLOATS // entries // BLOCK)
+
+
 def influence_sums(
     solution: Solution,
     splits: list[Split],
     *,
     by_unit: bool = False,
     corrected: Corrected | None = None,
+    span: tuple[int, int] | None = None,
 ) -> Iterator[tuple[int, Float[np.ndarray, "state range"]]]:
     """The influence of each cluster (or unit), averaged over splits, one range at a time.
 
     Each range comes with its first position, and is overwritten by the next.
     """
-    count = len(solution.tiling.ids if by_unit else solution.tiling.clusters)
-    step = BLOCK * max(1, _RANGE_FLOATS // solution.size // BLOCK)
+    first, last = span or (0, len(solution.tiling.ids if by_unit else solution.tiling.clusters))
+    step = range_length(solution.size)
     in_order = not by_unit or solution.design.names.cluster is None
-    sums = np.empty((solution.size + 1, min(step, count) + 1))
-    for start in range(0, count, step):
-        stop = min(start + step, count)
+    sums = np.empty((solution.size + 1, min(step, last - first) + 1))
+    for start in range(first, last, step):
+        stop = min(start + step, last)
         sums[:] = 0.0
         for split in splits:
             tiles = split.scheduler.tiles

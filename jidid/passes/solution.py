@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jidid.design.design import Design
 from jidid.design.estimator import Estimator
@@ -49,6 +49,11 @@ class Solution:
     def size(self) -> int:
         return sum(map(len, self.entries))
 
+    def only(self, cells: Bool[np.ndarray, " cells"]) -> Solution:
+        """This solution, as if its other cells had failed."""
+        others = dict.fromkeys(np.flatnonzero(~cells).tolist(), "not asked for")
+        return replace(self, splits=[replace(s, failures=s.failures | others) for s in self.splits])
+
     def output_entries(self, cells: Int[np.ndarray, " cells"]) -> Int[np.ndarray, "outputs cells"]:
         return self.entries.of_cells(cells)[: self.program.outputs]
 
@@ -60,6 +65,11 @@ class Solution:
             counts &= groups.strata == stratum_code(design, target)
         by_cohort = self.entries.size.reshape(-1, len(design.cohorts))
         return np.where(counts, by_cohort[groups.by, groups.cohort], -1)
+
+    def states(self) -> Float[np.ndarray, "state splits"]:
+        return np.hstack(
+            [self.state(s.scheduler, s.values[:, None], self.failures) for s in self.splits]
+        )
 
     def state(
         self,

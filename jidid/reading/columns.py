@@ -35,6 +35,14 @@ def decoded(column: pd.Series) -> pd.Series:
     return pd.Series(values, name=column.name)
 
 
+def by_value_labels(column: pd.Series) -> pd.Series | None:
+    """A Stata or SPSS column as a category, if its every value has a label of its own."""
+    labels = column.attrs.get("value_labels")
+    if labels and len(set(labels.values())) == len(labels) and column.dropna().isin(labels).all():
+        return column.map(labels).astype("category")
+    return None
+
+
 def numbers(column: pd.Series) -> Real[np.ndarray, " rows"]:
     """The column's values without a copy where possible, and NaN where they are missing."""
     column = decoded(column)

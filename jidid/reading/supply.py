@@ -14,7 +14,7 @@ from jidid.reading.source import Supply
 
 def open_supply(data: Any) -> Supply:
     if isinstance(data, pd.DataFrame):
-        return Frame(data)
+        return Frame(data.copy(deep=False))  # a fit may read it again, whatever is assigned later
     if isinstance(data, str | os.PathLike) and is_parquet(data):
         from jidid.reading.parquet import Parquet
 

@@ -18,7 +18,10 @@ _MOST_COVARIATES = 25
 _MOST_NAMES = 60
 
 
-def cohort_means(means: list[tuple[str, pd.DataFrame]], axes: Sequence[Axes] | None) -> list[Axes]:
+def cohort_means(
+    means: list[tuple[str, pd.DataFrame]], starts: dict[str, int], axes: Sequence[Axes] | None
+) -> list[Axes]:
+    """`starts` has the position of each cohort's first exposed period."""
     panels = style.axes_for(axes, len(means))
     for (name, frame), ax in zip(means, panels, strict=True):
         x = style.positions(ax, frame.index)
@@ -28,10 +31,15 @@ def cohort_means(means: list[tuple[str, pd.DataFrame]], axes: Sequence[Axes] | N
             if cohort == "never":
                 look = {"color": "black", "linewidth": 2.2}
             ax.plot(x, frame[cohort], label=style.text(cohort.strip("'")), **look)
+        for at, cohort in enumerate(frame):
+            if cohort in starts:
+                colour = style.series(at)["color"]
+                ax.axvline(x[starts[cohort]], color=colour, linestyle=":", linewidth=1, zorder=0)
         ax.set(xlabel=style.text(frame.index.name), ylabel=f"mean {style.text(name)}")
     columns = 1 + (means[0][1].shape[1] - 1) // 14
     panels[-1].legend(
-        title="cohort",
+        title="cohort\n(dotted: exposed)",
+        title_fontsize="small",
         frameon=False,
         fontsize="small",
         ncols=columns,

@@ -1,113 +1,130 @@
-"""One self-contained HTML page on a fit."""
+"""One self-contained HTML page on a fit: the answer first, then the checks, then the detail."""
 
 from __future__ import annotations
 
 import base64
-import html
-import io
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import pandas as pd
+from jidid.errors import InputError, JididWarning
+from jidid.report import display, style, tables
+from jidid.report.notes import gravest_first, without_code
+from jidid.report.sheet import Sheet, flush_left, rows_of
 
-from jidid.errors import InputError
-from jidid.report import tables
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc; }
-.jidid { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
-th, td { padding: .2rem .6rem; } td { white-space: nowrap; }
-th { border-bottom: 1px solid #555; vertical-align: bottom; }
-tbody tr:nth-child(even) { background: #f4f4f4; }
-img { max-width: 100%; height: auto; margin-top: 1rem; }
-.absent { color: #555; font-style: italic; }
-"""
+class _Block(NamedTuple):
+    """A heading, a sheet, an image or a line."""
+
+    text: str = ""
+    level: int = 0
+    sheet: Sheet | None = None
+    image: str = ""
+    width: int = 0
+    kind: str = "note"
+
+
+class _Page:
+    def __init__(self) -> None:
+        self.blocks: list[_Block] = []
+        self._said: set[str] = set()
+
+    def heading(self, text: str, level: int = 2) -> None:
+        self.blocks.append(_Block(text, level))
+
+    def notes(self, notes: Iterable[str], kind: str = "note") -> None:
+        """Each once on the page."""
+        for note in gravest_first(notes):
+            if not any(said.endswith(note) for said in self._said):
+                self._said.add(note)
+                self.blocks.append(_Block(without_code(note), kind=kind))
+
+    @contextmanager
+    def section(self, heading: str, level: int = 2) -> Iterator[None]:
+        """It keeps the warnings that its contents raise, or says why it has none."""
+        self.heading(heading, level)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JididWarning)
+            try:
+                yield
+            except InputError as error:
+                self.blocks.append(_Block(without_code(str(error)), kind="absent"))
+        self.notes(str(each.message) for each in caught)
+
+    def table(self, result: Any, *, header: bool = False) -> None:
+        sheet = result._sheet()
+        self.blocks.append(
+            _Block(sheet=sheet._replace(lines=sheet.lines if header else [], notes=()))
+        )
+        self.notes(getattr(result, "notes", ()))
+
+    def figure(
+        self, draw: Callable[[Any], Any], description: str, width: float, panels: int = 0
+    ) -> None:
+        image = base64.b64encode(style.picture({"": (draw, panels)}, width, "png")).decode()
+        self.blocks.append(_Block(description, image=image, width=round(96 * width)))
 
 
 def page(result: Any) -> str:
-    """Of a `Fit`, or of `Fits`, group by group."""
-    sheet = result._sheet()
-    title = html.escape(f"{result._quantity()}: {result.options['outcome']}")
-    notes = "".join(f"<li>{html.escape(note)}</li>" for note in result.notes)
-    blocks = [
-        f"<h1>{title}</h1><h2>Design</h2><p>{'<br>'.join(map(html.escape, sheet.lines))}</p>",
-        "<h2>Notes</h2>" + (f"<ul>{notes}</ul>" if notes else "<p>None.</p>"),
-        "<h2>Sample</h2>" + _table(result.sample.reset_index()),
-    ]
-    for name, fit in result.items() if isinstance(result, Mapping) else [(None, result)]:
-        suffix = "" if name is None else html.escape(f": {tables.label(name)}")
-        for heading, contents in _sections(fit):
-            blocks += [f"<h2>{heading}{suffix}</h2>", *map(_or_why_not, contents)]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<link rel="icon" href="data:,"><title>{title}</title>'
-        f"<style>{_STYLE}</style></head><body>\n" + "\n".join(blocks) + "\n</body></html>\n"
+    """Of a `Fit`, or of `Fits`, part by part."""
+    found = _Page()
+    fits = (
+        {f": {display.label(name)}": fit for name, fit in result.items()}
+        if isinstance(result, Mapping)
+        else {"": result}
+    )
+    with found.section("Summary"):
+        found.table(result.summary(), header=True)
+    found.notes(result.notes)
+    for suffix, fit in fits.items():
+        with found.section(f"Event study{suffix}"):
+            panels = len(fit._event_studies())
+            found.figure(fit.plot_event_study, "The event study", 10.6 if panels > 1 else 7, panels)
+            found.table(fit.aggregate("dynamic"))
+    for part in (_robustness, _cells):
+        for suffix, fit in fits.items():
+            part(found, fit, suffix)
+    found.heading("Sample")
+    found.table(tables.Printed(result.sample.reset_index()))
+    template = tables.templates().get_template("page.html")
+    return template.render(
+        title=result._axis(), blocks=found.blocks, rows_of=rows_of, flush_left=flush_left
     )
 
 
-def _sections(fit: Any) -> Iterator[tuple[str, list[Callable[[], str]]]]:
-    form = fit._record.form
-    yield "Cells", [lambda: _result(fit), lambda: _figure(fit.plot, "The cells", 1, 8)]
-    panels = 3 if form == "ratio" else 1
-    yield (
-        "Event study",
-        [
-            lambda: _result(fit.aggregate("dynamic")),
-            lambda: _figure(fit.plot_event_study, "The event study", panels),
-        ],
-    )
-    yield (
-        "Pre-trends",
-        [lambda: _table(fit.pretest().rename_axis("placebo cells of").reset_index())],
-    )
-    if form == "ratio":
-        yield "Anderson-Rubin sets", [lambda: _table(fit.anderson_rubin())]
-    variables = 1 + (fit.options["treatment"] is not None)
-    yield (
-        "Diagnostics",
-        [
-            lambda: _table(fit.diagnostics()),
-            lambda: _figure(fit.plot_means, "The cohorts' means", variables),
-            lambda: (
-                _figure(fit.plot_overlap, "Overlap", 1, 4.8)
-                + _figure(fit.plot_balance, "Balance", 1, 4.8)
-            ),
-        ],
-    )
+def _robustness(page: _Page, fit: Any, suffix: str) -> None:
+    page.heading(f"Robustness{suffix}")
+    with page.section("Pretest", 3):
+        page.table(fit.pretest())
+    with page.section("Sensitivity to trends", 3):
+        study = fit.aggregate("dynamic")
+        check = study.sensitivity("relative", event_time=study.to_frame()["event_time"].min())
+        page.table(check)
+        page.figure(check.plot, "The sets under each bound", 6.4)
+    with page.section("Leaving one cluster out", 3):
+        left_out = fit.leave_one_out("pooled")
+        page.figure(left_out.plot, "The pooled estimate without each cluster", 8.5)
+        page.table(replace(left_out, _shown=5))
+    with page.section("Two-way fixed effects", 3):
+        two_way = fit.twfe()
+        page.table(replace(two_way, _shown=10))
+        page.figure(two_way.plot, "Two-way fixed effects", 6.4)
 
 
-def _or_why_not(content: Callable[[], str]) -> str:
-    try:
-        return content()
-    except InputError as error:
-        return f'<p class="absent">{html.escape(str(error))}</p>'
-
-
-def _result(result: Any) -> str:
-    sheet = result._sheet()
-    shared = result._record.all_notes
-    return tables.as_html(
-        sheet._replace(lines=[], notes=[n for n in sheet.notes if n not in shared])
-    )
-
-
-def _table(frame: pd.DataFrame) -> str:
-    return tables.as_html(tables.Sheet("", [], tables.plain(frame)))
-
-
-def _figure(draw: Callable[[Any], Any], description: str, panels: int, width: float = 0) -> str:
-    from matplotlib.figure import Figure
-
-    figure = Figure(
-        figsize=(width or 3 + 2.6 * panels + 0.8 * (panels == 1), 3.6), layout="constrained"
-    )
-    axes = figure.subplots(1, panels, squeeze=False)[0]
-    draw(axes[0] if width else axes)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=192)
-    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{description}" width="{96 * figure.get_figwidth():.0f}" src="{source}">'
+def _cells(page: _Page, fit: Any, suffix: str) -> None:
+    with page.section(f"Cells{suffix}"):
+        page.table(fit)
+        page.figure(fit.plot, "The cells", 8.5)
+    if fit._record.form == "ratio":
+        with page.section("Anderson-Rubin sets", 3):
+            page.table(fit.anderson_rubin())
+    with page.section("The cohorts' means", 3):
+        panels = 1 + (fit.options["treatment"] is not None)
+        page.figure(fit.plot_means, "The cohorts' means", 3.6 + 3 * panels, panels)
+    if fit.options["covariates"] and fit.options["method"] != "reg":
+        with page.section("Overlap and balance", 3):
+            page.table(tables.Printed(fit.diagnostics()))
+            page.figure(fit.plot_overlap, "Overlap", 4.8)
+            page.figure(fit.plot_balance, "Balance", 4.8)

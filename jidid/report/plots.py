@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError
+from jidid.errors import InputError, check_window
 from jidid.report import style
 from jidid.report.comparison import labelled
 
@@ -19,25 +20,59 @@ if TYPE_CHECKING:
 _WILD = 5
 
 
-def plot(results: Any, ax: Axes | None = None, *, bands: bool = True) -> Axes:
-    """Overlay fits, or aggregates of one kind: a list, or a dict from legend labels to them."""
-    named = labelled(results)
-    keys = list(next(iter(named.values()))._keys())
-    if any(list(result._keys()) != keys for result in named.values()) or {
-        "group",
-        "component",
-    } & set(keys):
+_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "zorder": 0}
+_BASE: dict[str, Any] = {"marker": "D", "color": "0.35", "markersize": 4.5, "linestyle": "none"}
+
+
+def plot(results: Any, ax: Axes | None = None, *, bands: bool = True, window: Any = None) -> Axes:
+    """Overlay fits, or aggregates of one kind: a list, or a dict from legend labels to them.
+
+    `window` keeps the event times from low to high.
+    """
+    ax, handles = _panel(labelled(results), ax, bands, window)
+    style.legend([ax], list(handles.values()))
+    return ax
+
+
+def side_by_side(
+    studies: Sequence[Any], axes: Sequence[Axes] | None, *, bands: bool, window: Any
+) -> list[Axes]:
+    panels, handles = style.axes_for(axes, len(studies)), dict[str, Any]()
+    for study, ax in zip(studies, panels, strict=True):
+        handles |= _panel({"": study}, ax, bands, window)[1]
+    for ax in panels[1:]:  # the LATT may lack a row, and must still line up
+        ax.set_xticks(panels[0].get_xticks(), [t.get_text() for t in panels[0].get_xticklabels()])
+        ax.set_xlim(panels[0].get_xlim())
+    style.legend(panels, list(handles.values()))
+    return panels
+
+
+def _panel(
+    named: dict[str, Any], ax: Axes | None, bands: bool, window: Any
+) -> tuple[Axes, dict[str, Any]]:
+    first = next(iter(named.values()))
+    keys = list(first._keys())
+    if any(list(r._keys()) != keys or isinstance(r, Mapping) for r in named.values()):
         raise InputError("Overlay results with the same rows: all fits, or aggregates of one kind.")
     if len({result.level for result in named.values()}) > 1:
         raise InputError("These results have different confidence levels. Estimate with one level.")
-    frames = {n: r.bands() if bands else r.to_frame() for n, r in named.items()}
-    frames = {name: frame.dropna(subset="estimate") for name, frame in frames.items()}
+    frames = {name: result._picture(window, bands) for name, result in named.items()}
     rows = pd.concat(frames.values(), ignore_index=True)
     if rows.empty:
-        raise InputError("There is no estimate to plot. See the status column of to_frame().")
+        raise InputError(
+            "There is no estimate to plot. Widen the window, or see the cells' status."
+        )
 
-    distinct = rows[keys].drop_duplicates()
-    if len(keys) > 1 or pd.api.types.is_numeric_dtype(distinct[keys[0]]):
+    distinct, bases = rows[keys].drop_duplicates(), []
+    in_time = keys == ["event_time"] and pd.api.types.is_numeric_dtype(rows[keys[0]])
+    if in_time:
+        low, high = check_window("window", window or (None, None))
+        bases = [
+            b for b in {r._base() for r in named.values()} if b is not None and low <= b <= high
+        ]
+        distinct = pd.DataFrame({keys[0]: np.union1d(rows[keys[0]], bases)})
+        frames = {name: frame.astype({keys[0]: float}) for name, frame in frames.items()}
+    elif len(keys) > 1 or pd.api.types.is_numeric_dtype(distinct[keys[0]]):
         distinct = distinct.sort_values(keys)
     (ax,) = style.axes_for(None if ax is None else [ax], 1, np.clip(len(distinct) * 0.3, 6.4, 14))
     x = (
@@ -47,32 +82,54 @@ def plot(results: Any, ax: Axes | None = None, *, bands: bool = True) -> Axes:
     )
     gap = np.diff(x).min() if len(x) > 1 else 1.0
     limits, width = _limits(rows), gap * min(0.3, 0.7 / len(frames))
-    for at, (name, frame) in enumerate(frames.items()):
+    for at, frame in enumerate(frames.values()):
         own = frame.merge(distinct.assign(x=x + (at - (len(frames) - 1) / 2) * width), on=keys)
-        _draw(ax, own, at, style.text(name) if len(frames) > 1 else None, width, limits)
+        _draw(ax, own, at, width, limits)
 
-    first = next(iter(named.values()))
-    ax.axhline(0, color="0.4", linewidth=0.8, zorder=0)
-    if keys == ["event_time"] and x.min() < 0 <= x.max():
-        ax.axvline(-gap / 2, color="0.4", linewidth=0.8, linestyle=":", zorder=0)
+    handles = _handles(list(frames), rows, first.level)
+    ax.axhline(0, **_GUIDE)
+    if bases:
+        (handles["base"],) = ax.plot(bases, np.zeros(len(bases)), label="base period", **_BASE)
+    if in_time and x.min() < 0 <= x.max():
+        start = (x[x < 0].max() + x[x >= 0].min()) / 2
+        handles["start"] = ax.axvline(start, linestyle=":", label="exposure begins", **_GUIDE)
     ax.set(xlim=(x.min() - 0.6 * gap, x.max() + 0.6 * gap), ylim=limits)
-    ax.set_xlabel("period, within each cohort" if len(keys) > 1 else keys[0].replace("_", " "))
-    ax.set_ylabel(style.text(first._quantity()))
-    key = f"lines: {100 * first.level:g}% intervals" + "; bars: simultaneous band" * bands
-    ax.set_title(key, loc="right", fontsize="x-small", color="0.3")
-    if len(frames) > 1:
-        ax.legend(frameon=False, fontsize="small")
-    return ax
+    time = style.text(first.options["time"])
+    names = {"event_time": f"event time ({time} since exposure)", "time": time}
+    ax.set_xlabel(f"{time}, within each cohort" if len(keys) > 1 else names.get(keys[0], keys[0]))
+    alike = len({result._axis() for result in named.values()}) == 1
+    ax.set_ylabel(textwrap.fill(style.text(first._axis() if alike else first._quantity()), 42))
+    return ax, handles
 
 
-def side_by_side(studies: Sequence[Any], axes: Sequence[Axes] | None, *, bands: bool) -> list[Axes]:
-    panels = style.axes_for(axes, len(studies))
-    for study, ax in zip(studies, panels, strict=True):
-        plot([study], ax, bands=bands)
-    for ax in panels[1:]:  # the LATT has no placebos, and must still line up
-        ax.set_xticks(panels[0].get_xticks(), [t.get_text() for t in panels[0].get_xticklabels()])
-        ax.set_xlim(panels[0].get_xlim())
-    return panels
+def _handles(names: list[str], rows: pd.DataFrame, level: float) -> dict[str, Any]:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    handles: dict[str, Any] = {}
+    for at, name in enumerate(names if len(names) > 1 else ()):
+        handles[f"series {at}"] = Line2D(
+            [], [], linestyle="none", label=style.text(name), **style.series(at)
+        )
+    colour = style.series(0)["color"] if len(names) == 1 else "0.3"
+    handles["interval"] = Line2D(
+        [],
+        [],
+        marker="|",
+        markersize=11,
+        markeredgewidth=1.3,
+        linestyle="none",
+        color=colour,
+        label=f"{100 * level:g}% interval",
+    )
+    if "band_low" in rows:
+        handles["band"] = Patch(color=colour, alpha=0.22, linewidth=0, label="simultaneous band")
+    if rows["scaled"].any():
+        look: dict[str, Any] = style.series(0) | {"markerfacecolor": "0.85", "color": colour}
+        handles["scaled"] = Line2D(
+            [], [], linestyle="none", label="reduced form / pooled first stage", **look
+        )
+    return handles
 
 
 def _cell_positions(ax: Axes, cells: pd.DataFrame) -> np.ndarray:
@@ -117,7 +174,6 @@ def _draw(
     ax: Axes,
     rows: pd.DataFrame,
     at: int,
-    name: str | None,
     width: float,
     limits: tuple[float, float],
 ) -> None:
@@ -134,7 +190,9 @@ def _draw(
             linewidth=0,
         )
     ax.vlines(rows["x"], rows["ci_low"], rows["ci_high"], color=look["color"], linewidth=1.3)
-    ax.plot(rows["x"], rows["estimate"], linestyle="none", label=name, **look)
+    for scaled, own in rows.groupby("scaled"):
+        fill: dict[str, Any] = {"markerfacecolor": "0.85"} if scaled else {}
+        ax.plot(own["x"], own["estimate"], linestyle="none", **look | fill)
     for x, value in rows.loc[~rows["estimate"].between(*limits), ["x", "estimate"]].to_numpy():
         above = value > limits[1]
         ax.annotate(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import io
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jidid.errors import InputError
-from jidid.report.tables import label
+from jidid.report.display import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,5 +61,36 @@ def positions(ax: Axes, labels: pd.Index) -> np.ndarray:
     names = [text(each) for each in labels]
     room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 9
     step = max(1, int(np.ceil(len(x) * (1 + max(map(len, names))) / room)))
-    ax.set_xticks(x[::step], names[::step])
+    first = int(np.abs(x).argmin()) % step if numeric else 0  # so that 0 has a tick
+    ax.set_xticks(x[first::step], names[first::step])
     return x
+
+
+def legend(axes: Sequence[Axes], handles: Sequence[Any]) -> None:
+    """One for all panels, above them."""
+    figure, look = axes[0].figure, dict[str, Any](frameon=False, fontsize="small", handles=handles)
+    if len(axes) > 1 and figure.axes == list(axes) and figure.figure.get_constrained_layout():
+        figure.legend(loc="outside upper center", ncols=min(len(handles), 6), **look)
+    else:
+        columns = 1 if len(axes) > 1 else 3
+        axes[0].legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2, **look
+        )
+
+
+def picture(rows: dict[str, tuple[Callable[[Any], Any], int]], width: float, kind: str) -> bytes:
+    """A file's contents, made without pyplot. Each row has a title, a plot and its panels.
+
+    A plot with 0 panels takes one axes, and not a list.
+    """
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(figsize=(width, 3.9 * len(rows)), layout="constrained"), io.BytesIO()
+    parts = [figure] if len(rows) == 1 else list(np.ravel(figure.subfigures(len(rows))))  # type: ignore[arg-type]
+    for part, (title, (draw, panels)) in zip(parts, rows.items(), strict=True):
+        axes = part.subplots(1, panels or 1, squeeze=False)[0]
+        draw(axes if panels else axes[0])
+        if len(rows) > 1:
+            part.supylabel(text(title), fontweight="bold")
+    figure.savefig(image, format=kind, dpi=192)
+    return image.getvalue()

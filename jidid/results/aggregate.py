@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,15 @@ import pandas as pd
 from jaxtyping import Float
 
 from jidid.errors import InputError, listing, show, warn
-from jidid.inference.aggregation import Aggregation
+from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
+from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
-from jidid.report import plots, tables, wording
+from jidid.influence.block import join
+from jidid.report import display, plots, wording
+from jidid.report.tables import Printed
 from jidid.results.result import Result
+from jidid.results.sensitivity import Sensitivity, sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,19 +84,38 @@ class Aggregate(Result):
 
         `shape` is "interval", "rays" (everything outside `low` and `high`) or "line".
         """
-        plan, state = self._aggregation, self._record.state
+        plan = self._aggregation
         ratio = plan.one_ratio
         if self._record.form == "difference" or not ratio.any():
             raise InputError(
                 "No row here is one reduced form over one first stage. Use a complier-weighted "
-                "'dynamic', 'cohort' or 'calendar' aggregate of one group's estimates."
+                "'pooled', 'dynamic', 'cohort' or 'calendar' aggregate of one group's estimates."
             )
         if not ratio.all():
             warn([f"{(~ratio).sum()} rows average several ratios, and have no Anderson-Rubin set."])
-        top = state.infer(lambda x: plan.average(x, "reduced_form"))[ratio]
-        bottom = state.infer(lambda x: plan.average(x, "first_stage"))[ratio]
+        top, bottom = (each[ratio] for each in self._ratios)
         sets = anderson_rubin(top, bottom, self._level(level))
-        return pd.DataFrame({plan.labels.name: plan.labels[ratio], **sets})
+        return Printed({plan.labels.name: plan.labels[ratio], **sets})
+
+    def sensitivity(
+        self,
+        restriction: str = "relative",
+        bounds: Sequence[float] | float | None = None,
+        event_time: float | str = 0,
+    ) -> Sensitivity:
+        """Sets for one row of an event study that allow trends to depart from parallel.
+
+        The bound restricts the bias in reduced form - LATT x first stage: the trend of the
+        untreated outcome. See Rambachan and Roth (2023).
+
+        Args:
+            restriction: under "relative", no later change in the bias exceeds the bound times the
+                largest one before the base period. Under "smoothness", its slope changes by at
+                most the bound from step to step, in the outcome's units.
+            bounds: by default five, from 0 to twice what the leads show.
+            event_time: a row after exposure, or "overall" for the mean of them.
+        """
+        return sensitivity(self._record, self._aggregation, restriction, bounds, event_time)
 
     def sensitivity_inputs(self) -> SensitivityInputs:
         """What HonestDiD needs, from an event study of the reduced form or the first stage."""
@@ -102,6 +126,7 @@ class Aggregate(Result):
                 "Sensitivity analysis needs an event study with rows before and after exposure. "
                 "Estimate with placebo=True, and aggregate('dynamic', of='reduced_form')."
             )
+        self._record.require_placebos("HonestDiD", universal=False)
         if options["base_period"] != "universal" or options["anticipation"]:
             raise InputError(
                 "HonestDiD needs every event time measured from the last period before exposure. "
@@ -123,9 +148,78 @@ class Aggregate(Result):
             rows.value.copy(), rows.covariance.copy(), reference + 1, int(post.sum())
         )
 
-    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
-        """The rows, with pointwise intervals and simultaneous bands."""
-        return plots.plot({"": self}, ax, bands=bands)
+    def plot(self, ax: Axes | None = None, *, bands: bool = True, window: Any = None) -> Axes:
+        """The rows, with pointwise intervals and simultaneous bands, within a `window`.
+
+        An event study shows its leads too. A LATT has none, so there they are reduced forms over
+        the pooled first stage.
+        """
+        return plots.plot({"": self}, ax, bands=bands, window=window)
+
+    @cached_property
+    def _ratios(self) -> tuple[Estimates, Estimates]:
+        plan, infer = self._aggregation, self._record.state.infer
+        top, bottom = (
+            infer(partial(plan.average, quantity=each)) for each in ("reduced_form", "first_stage")
+        )
+        return top[plan.one_ratio].placed(plan.one_ratio), bottom[plan.one_ratio].placed(
+            plan.one_ratio
+        )
+
+    def _parts(self) -> tuple[Estimates, Estimates] | None:
+        return (
+            self._ratios
+            if self._record.form == "ratio" and self._aggregation.one_ratio.any()
+            else None
+        )
+
+    def _first_stage(self) -> Estimates | None:
+        plan = self._aggregation
+        post = plan.used[plan.cells.post[plan.used]]
+        if self._record.form != "ratio" or not len(post):
+            return None
+        pooled = replace(
+            plan, request=Request(kind="pooled"), used=post, members=np.ones((1, len(post)))
+        )
+        return self._record.state.infer(partial(pooled.average, quantity="first_stage"))
+
+    @property
+    def _in_event_time(self) -> bool:
+        return self.kind == "dynamic" and self._aggregation.request.bins is None
+
+    def _base(self) -> float | None:
+        """The event time of the base period, if every cell has the same."""
+        bases = np.unique(self._record.cells.base_event_time[self._aggregation.used])
+        known = len(bases) == 1 and np.isfinite(bases[0])
+        return (
+            float(bases[0])
+            if known and self._record.options["base_period"] == "universal"
+            else None
+        )
+
+    def _leads(self) -> Aggregation | None:
+        """The rows before exposure that an event study of the estimate leaves out."""
+        cells = self._record.cells
+        if self.of != "estimate" or not self._in_event_time or cells.post.all():
+            return None
+        plan = plan_aggregation(cells, replace(self._aggregation.request, of="reduced_form"))
+        early = ~plan.post_rows
+        return (
+            replace(plan, labels=plan.labels[early], members=plan.members[early])
+            if early.any()
+            else None
+        )
+
+    def _plotted(self) -> tuple[pd.DataFrame, Estimates, Float[np.ndarray, " rows"] | None]:
+        if not self._in_event_time:
+            return super()._plotted()
+        plan, leads, stage = self._aggregation, self._leads(), self._first_stage()
+        labels, rows, scale = plan.labels, self._rows, 1.0 if stage is None else stage.value[0]
+        if leads is not None and scale:
+            labels = leads.labels.append(labels)
+            rows = self._record.state.infer(lambda x: join([leads.rows(x) / scale, plan.rows(x)]))
+        scaled = ~labels.isin(plan.labels) & (stage is not None)
+        return pd.DataFrame({"event_time": labels, "scaled": scaled}), rows, labels.to_numpy(float)
 
     @cached_property
     def _rows(self) -> Estimates:
@@ -139,16 +233,14 @@ class Aggregate(Result):
             raise InputError(f"This is an aggregate of {self.of!r}. Use fit.aggregate(of={of!r}).")
         return self._rows
 
-    def _quantity(self) -> str:
-        return wording.quantity(self._record.options, self._record.form, self.of)
-
     def _title(self) -> str:
         request = self._aggregation.request
-        weighted = ", complier-weighted" if request.pools and self._record.form != "level" else ""
+        usual = self._record.form == "level" or self.kind == "pooled"
+        weighted = ", complier-weighted" if request.pools and not usual else ""
         balanced = "" if request.balance is None else f", cohorts balanced to {request.balance}"
         part = f" ({self._record.parts[0]})" if self._record.parts[0].key else ""
         return f"{self._quantity()} {wording.AGGREGATES[self.kind]}{weighted}{balanced}{part}"
 
     def _footer(self) -> list[str]:
-        absent = np.isnan(self.overall.estimate)
-        return [] if absent else [tables.overall_line(self.overall, self.level)]
+        absent = self.kind == "pooled" or np.isnan(self.overall.estimate)
+        return [] if absent else [display.overall_line(self.overall, self.level)]

@@ -4,53 +4,52 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jidid.design.variables import components_of
 from jidid.estimands.groups import CONTROL, EXPOSED
-from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE, CellTable
+from jidid.inference.cells import OK, CellTable
+from jidid.inference.first_stage import statuses
 from jidid.inference.state import State
+from jidid.options import Options
 from jidid.passes.solution import Solution
 from jidid.results.cautions import Cautions
-from jidid.results.record import Link, Part, Record
+from jidid.results.record import Call, Link, Part, Record
 
 
 def assemble(
     solution: Solution,
     state: State,
-    options: dict[str, Any],
+    call: Call,
     reopen: Callable[[], AbstractContextManager[Solution]],
 ) -> Record:
-    cells, keys = _cell_table(solution, state), _part_keys(solution)
+    cells, keys = _cell_table(solution, state), _part_keys(solution, call.options)
     cautions = Cautions(solution, cells, state)
     return Record(
         cells,
         state,
-        options,
+        call.options.describe(),
         form="ratio" if solution.program.outputs == 2 else "level",
         several=bool(keys[0]),
         parts=tuple(Part(key, cautions.for_cells(cells.part == at)) for at, key in enumerate(keys)),
         sample=solution.tiling.sample,
         notes=(*solution.tiling.notes, *solution.estimator.notes, *cautions.for_study()),
-        link=Link(reopen, state.value, lambda x: x, np.arange(len(cells))),
+        link=Link(call, reopen, state.value, lambda x: x, np.arange(len(cells))),
     )
 
 
 def _cell_table(solution: Solution, state: State) -> CellTable:
     design, split = solution.design, solution.splits[0]
-    cells, first_stage = design.cells, solution.entries.first_stage
-    zero = np.abs(state.value[first_stage]) <= 1e-9 * np.sqrt(
-        np.diag(state.covariance)[first_stage]
-    )
-    status = np.select([~cells.post, zero], [PLACEBO, ZERO_FIRST_STAGE], OK).astype(object)
-    status[list(solution.failures)] = list(solution.failures.values())
+    cells = design.cells
     n_exposed, n_control = (
         split.moments.count[split.plan.sample_of[group], 0].round().astype(np.int64)
         for group in (EXPOSED, CONTROL)
     )
-    return CellTable(
+    table = CellTable(
         cohort=design.clock.labels(design.cohorts[cells.cohort]),
         time=design.clock.labels(design.periods[cells.time]),
         event_time=cells.event_time,
@@ -58,18 +57,26 @@ def _cell_table(solution: Solution, state: State) -> CellTable:
         anticipating=cells.anticipating,
         n_exposed=n_exposed,
         n_control=n_control,
-        status=status,
+        status=np.full(len(cells), OK, object),
         share=cells.by * len(design.cohorts) + cells.cohort,
         part=cells.by * len(design.positions) + cells.component,
+        base_event_time=cells.base_event_time,
+        clusters=solution.tiling.arms.sides(design),
     )
+    status = statuses(table, state)
+    status[list(solution.failures)] = list(solution.failures.values())
+    return replace(table, status=status)
 
 
-def _part_keys(solution: Solution) -> list[dict[str, Any]]:
-    estimand = solution.estimator.method.estimand
-    keys = [
-        {} if solution.design.names.by is None else {"group": by}
-        for by in solution.design.subgroups
+def _part_keys(solution: Solution, options: Options) -> list[dict[str, Any]]:
+    design, estimand = solution.design, solution.estimator.method.estimand
+    every = product(design.subgroups, design.names.outcomes, components_of(estimand))
+    several = {
+        "outcome": isinstance(options.outcome, list),
+        "group": design.names.by is not None,
+        "component": estimand.components is not None,
+    }
+    return [
+        {n: value for n, value in zip(several, (outcome, by, own), strict=True) if several[n]}
+        for by, outcome, own in every
     ]
-    if estimand.components is None:
-        return keys
-    return [key | {"component": own} for key in keys for own in components_of(estimand)]

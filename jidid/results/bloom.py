@@ -47,7 +47,7 @@ def bloom(solution: Solution, cells: Int[np.ndarray, " cells"]) -> Bloom:
     cells = cells[table.post[cells]]
     violations = np.zeros(3, int)
     takers: dict[int, list[tuple[np.ndarray, ...]]] = {}
-    for paths in unit_paths(solution.tiling, table.by[cells[0]] if len(cells) else -1):
+    for paths in unit_paths(solution.tiling, cells[0]) if len(cells) else ():
         cohort = solution.tiling.splits[0].groups.cohort[paths.group]
         treated = (paths.values[1] == 1) & paths.seen
         stopped = np.maximum.accumulate(treated, axis=1) & paths.seen & ~treated

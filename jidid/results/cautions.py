@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from jidid.errors import counted, listing, show
-from jidid.inference.cells import OK, ZERO_FIRST_STAGE, CellTable
-from jidid.inference.state import FEW_CLUSTERS, State, critical_value, t_quantile
+from jidid.inference.cells import CellTable, cohorts_named
+from jidid.inference.first_stage import first_stage_notes
+from jidid.inference.state import FEW_CLUSTERS, State
 from jidid.inference.working import WorkingModel
 from jidid.passes.rank import redundant_columns
 from jidid.passes.solution import Solution
@@ -17,7 +18,6 @@ BORROWING = (
     "Those intervals borrow from the other clusters, and assume that these few are about as noisy "
     "as others of their size."
 )
-WEAK_F = 10
 _LOW_EFFECTIVE_SHARE = 0.05
 _NOTABLE_BORROWING = 0.1
 
@@ -25,18 +25,7 @@ _NOTABLE_BORROWING = 0.1
 class Cautions:
     def __init__(self, solution: Solution, cells: CellTable, state: State) -> None:
         self.solution, self.cells, split = solution, cells, solution.splits[0]
-        self.working, self.first_stage = state.working, state.value[solution.entries.first_stage]
-        variance = np.diag(state.covariance)[solution.entries.first_stage]
-        self.weak = self.first_stage**2 < WEAK_F * variance
-        # With few df, a first stage can pass that bar and still not differ from zero.
-        self.doubtful = ~self.weak & (cells.status == OK) & (self.first_stage**2 < 200 * variance)
-        if self.working is None or not self.doubtful.any():
-            self.doubtful[:] = False
-        else:
-            rows = np.flatnonzero(self.doubtful)
-            found = state.infer(lambda x: cells.read(x, "first_stage", rows))
-            margin = t_quantile(critical_value(0.95), found.df) * found.se
-            self.doubtful[rows] = np.abs(found.value) < margin
+        self.state, self.working = state, state.working
         self.live = ~cells.failed
         total, squares, self.high = np.moveaxis(split.overlap, -1, 0)
         reweighted = [solution.program.nuisances[j].among for j in solution.program.propensities]
@@ -73,7 +62,7 @@ class Cautions:
             working.borrowing(self.solution.entries.reduced_form[rows]) > _NOTABLE_BORROWING
         )
         cohorts = self.cells.cohort[rows[exposed]].unique().sort_values()
-        names = [f"cohort{'s' * (len(cohorts) > 1)} {listing(map(show, cohorts), 12)}"]
+        names = [cohorts_named(list(map(show, cohorts)))]
         names = names * bool(len(cohorts)) + ["the control group"] * bool(controls.any())
         if not names:
             return []
@@ -86,9 +75,7 @@ class Cautions:
         cells, live, trim = self.cells, own & self.live, self.solution.estimator.method.trim
         notes = [
             f"No estimate in {cells.names(own & (cells.status == reason))}: {reason}."
-            for reason in dict.fromkeys(
-                cells.status[own & (~self.live | (cells.status == ZERO_FIRST_STAGE))]
-            )
+            for reason in dict.fromkeys(cells.status[own & ~self.live])
         ]
         for role, single in zip(("cohort is", "controls are"), self.single, strict=True):
             if (live & single).any():
@@ -102,7 +89,7 @@ class Cautions:
             and (blind := live & self.working.blind[self.solution.entries.reduced_form]).any()
         ):
             notes.append(
-                f"No interval in {cells.names(blind)}, nor in their aggregates: with one cluster "
+                f"No interval in {cells.names(blind)}, nor in aggregates of them: with one cluster "
                 "to a group, and no others to borrow from, nothing shows how noisy a cluster is. "
                 "Add clusters, or aggregate other cells with window= or cohorts=."
             )
@@ -116,24 +103,7 @@ class Cautions:
                 f"{EXTREME_PROPENSITY}, or a few controls carry the weight. See fit.diagnostics(), "
                 "and consider trim=."
             )
-        estimated = own & (cells.status == OK)
-        if (estimated & self.weak).any():
-            notes.append(
-                f"The first stage is weak (F < {WEAK_F}) in {cells.names(estimated & self.weak)}, "
-                "where the usual intervals can mislead. Report anderson_rubin() sets."
-            )
-        if (own & self.doubtful).any():
-            notes.append(
-                f"With so few clusters the first stage is weak in "
-                f"{cells.names(own & self.doubtful)}: its own 95% interval holds zero. Report "
-                "anderson_rubin() sets."
-            )
-        if len(np.unique(np.sign(self.first_stage[estimated]))) > 1:
-            notes.append(
-                "The first stages differ in sign, so complier weights can be negative, and "
-                "monotonicity is in doubt. See anderson_rubin()."
-            )
-        return tuple(notes)
+        return (*notes, *first_stage_notes(cells, self.state, own))
 
 
 def _single_cluster(solution: Solution) -> Bool[np.ndarray, "2 cells"]:

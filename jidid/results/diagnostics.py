@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.errors import InputError
+from jidid.design.design import Design
+from jidid.errors import InputError, show
 from jidid.inference.cells import CellTable, matching_row
 from jidid.passes.influence import influence_sums
 from jidid.passes.overlap import Overlap, overlap
 from jidid.passes.solution import Solution
-from jidid.tiles.paths import cohort_means
+from jidid.tiles.paths import cohort_totals, means_of
 
 Positions = Int[np.ndarray, " cells"]
 
@@ -100,15 +101,26 @@ def histogram(
         raise InputError("A failed cell has no propensities to show. See its status in to_frame().")
     rows = np.flatnonzero(wanted)
     row = rows[np.argmin(total[rows] ** 2 / squares[rows] / table.n_control[rows])]
-    return _overlaps(solution, int(cells[row]))[0].histogram, table.names(np.array([row]))
+    return _overlaps(solution, int(cells[row]))[
+        0
+    ].histogram, f"({show(table.cohort[row])}, {show(table.time[row])})"
 
 
 def means(solution: Solution, cells: Positions) -> list[tuple[str, pd.DataFrame]]:
     """The treatment's and the outcome's names, each with its means: periods by cohorts."""
     design = solution.design
-    values = cohort_means(solution.tiling, design.cells.by[cells[0]], solution.team)
+    values = means_of(cohort_totals(solution.tiling, cells[0], solution.team))
     index = design.clock.labels(design.periods).rename(solution.design.names.time)
     columns = [design.clock.name(cohort) for cohort in design.cohorts]
     frames = [pd.DataFrame(each.T, index, columns).dropna(axis=1, how="all") for each in values]
-    names = map(str, (solution.design.names.outcome, solution.design.names.treatment))
+    names = map(
+        str,
+        design.names.of_variables(design.cells.component[cells[0]], len(design.positions)).values(),
+    )
     return list(zip(names, frames, strict=False))[::-1]
+
+
+def starts(design: Design) -> dict[str, int]:
+    """Where each cohort's first exposed period is among the periods."""
+    within = design.cohorts[design.cohorts <= design.periods[-1]]
+    return {design.clock.name(c): int(np.searchsorted(design.periods, c)) for c in within}

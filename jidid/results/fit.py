@@ -4,26 +4,34 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
+from jidid.inference.first_stage import averaging_notes
 from jidid.inference.pretest import pretest
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
 from jidid.passes.gateaux import influence_gap
-from jidid.report import diagnostic_plots, plots, wording
+from jidid.report import diagnostic_plots, plots
+from jidid.report.files import write_atomically
 from jidid.report.page import page
+from jidid.report.tables import Printed
 from jidid.results import diagnostics, saving
 from jidid.results.aggregate import Aggregate
 from jidid.results.bloom import Bloom, bloom
+from jidid.results.heterogeneity import Heterogeneity, heterogeneity
 from jidid.results.leave_one_out import LeaveOneOut, leave_one_out
+from jidid.results.rebased import rebased
 from jidid.results.result import Result
+from jidid.results.summary import Summary, summarise
+from jidid.results.twfe import TwoWay, two_way
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +96,8 @@ class CellResult(Result):
         """
         top, bottom = map(self._estimates, _PARTS)
         sets = anderson_rubin(top, bottom, self._level(level))
-        return pd.DataFrame(self._keys() | sets)[self._record.cells.post].reset_index(drop=True)
+        frame = pd.DataFrame(self._keys() | sets)[self._record.cells.post]
+        return Printed(frame.reset_index(drop=True))
 
     def diagnostics(self) -> pd.DataFrame:
         """For each cell: overlap, the controls' weights, balance, trimming and convergence."""
@@ -108,13 +117,28 @@ class CellResult(Result):
         """
         return type(self)(self._record.bootstrapped(draws, seed))
 
+    def rebase(self, how: str, window: tuple[float | None, float | None] | None = None) -> Self:
+        """This result, with each cell measured from all of the periods before exposure.
+
+        Args:
+            how: "mean" subtracts the mean of a cohort's placebo cells and its base period's zero,
+                and "trend" their least-squares line. "efficient" subtracts what all placebo cells
+                predict of a cell's error, and needs many clusters.
+            window: the event times of the placebo cells to use.
+        """
+        return type(self)(rebased(self._record, how, window))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON without row-level data, atomically. `jidid.load` reads it."""
         saving.save(self._record, path)
 
+    def summary(self) -> Summary:
+        """One screen: the design, the pooled effect, the event study, the pretest and the notes."""
+        return summarise(self)
+
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: design, sample, cells, event study and checks."""
-        saving.write_atomically(path, page(self).encode())
+        """Write one self-contained HTML page: summary, event study, checks, cells and sample."""
+        write_atomically(path, page(self).encode())
 
     def _keys(self) -> dict[str, Any]:
         return {"cohort": self._record.cells.cohort, "time": self._record.cells.time}
@@ -128,9 +152,6 @@ class CellResult(Result):
         if of not in self._found:
             self._found[of] = self._record.cells.estimates(self._record.state, of)
         return self._found[of]
-
-    def _quantity(self) -> str:
-        return wording.quantity(self._record.options, self._record.form, "estimate")
 
     def _title(self) -> str:
         parts = self._record.parts
@@ -157,8 +178,8 @@ class Fit(CellResult):
         """Average the cells, with the influence of the weights.
 
         Args:
-            kind: "dynamic" (an event study), "cohort", "calendar", "cumulative", "simple" or
-                "custom".
+            kind: "pooled" (one ratio), "dynamic" (an event study), "cohort" or "group",
+                "calendar", "cumulative", "simple" or "custom".
             of: "estimate", "reduced_form" or "first_stage". Event studies of the last two include
                 the placebo cells.
             complier_weighted: weight by cohort share times first stage, which makes a row a ratio
@@ -182,6 +203,9 @@ class Fit(CellResult):
         if self._record.form == "difference":
             self._estimates(of)
         aggregation = plan_aggregation(self._record.cells, request)
+        if (kind, of) == ("simple", "estimate") and len(aggregation.used) > 1:
+            notes = averaging_notes(self._record.cells, self._record.state, aggregation.used)
+            aggregation = replace(aggregation, notes=(*aggregation.notes, *notes))
         warn(aggregation.notes)
         return Aggregate(self._record, aggregation)
 
@@ -191,8 +215,12 @@ class Fit(CellResult):
         Anticipation cells are left out. `test` is "Wald", on the cells, where `df` is the rank of
         their covariance; or with few clusters "sup-t", on the `df` leads of the event study.
         """
+        if self._record.options.get("rebase") == "efficient":
+            self._record.require_placebos("The pretest", universal=False)
         varying = self._record.options["base_period"] == "varying"
-        return pretest(self._record.cells, self._record.state, window, varying_base=varying)
+        return Printed(
+            pretest(self._record.cells, self._record.state, window, varying_base=varying)
+        )
 
     def leave_one_out(self, kind: str = "dynamic", **options: Any) -> LeaveOneOut:
         """`aggregate(kind, **options)` without each cluster in turn, every GLM fitted anew.
@@ -201,29 +229,45 @@ class Fit(CellResult):
         """
         return leave_one_out(self.aggregate(kind, **options))
 
+    def twfe(self) -> TwoWay:
+        """The two-way fixed effects IV estimate on this fit's rows, and its 2x2 comparisons."""
+        return two_way(self._record)
+
+    def heterogeneity(self, terms: str | Sequence[str]) -> Heterogeneity:
+        """The best linear projection of the compliers' effect on a formula's terms.
+
+        >>> fit.heterogeneity("age + C(sex)").test_slopes()
+        """
+        return heterogeneity(self._record, terms)
+
     def bloom(self) -> Bloom:
         """Check the conditions of the Bloom result, and give P(G = g | D_t = 1, E = e)."""
         with self._record.rows("bloom()", own_cells=True) as (solution, link):
             return bloom(solution, np.asarray(link.cells))
 
-    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+    def plot(self, ax: Axes | None = None, *, bands: bool = True, window: Any = None) -> Axes:
         """The cells, cohort by cohort, with pointwise intervals and simultaneous bands."""
-        return plots.plot({"": self}, ax, bands=bands)
+        return plots.plot({"": self}, ax, bands=bands, window=window)
 
-    def plot_event_study(self, axes: Sequence[Axes] | None = None, *, bands: bool = True) -> Any:
-        """Event studies of the first stage, the reduced form and the LATT, on three axes."""
-        quantities = {
-            "ratio": ("first_stage", "reduced_form", "estimate"),
-            "level": ("reduced_form",),
-        }
-        studies = [self.aggregate(of=of) for of in quantities.get(self._record.form, ["estimate"])]
-        return plots.side_by_side(studies, axes, bands=bands)
+    def plot_event_study(
+        self, axes: Sequence[Axes] | None = None, *, bands: bool = True, window: Any = None
+    ) -> Any:
+        """Event studies of the first stage, the reduced form and the LATT; or plain DiD's one."""
+        return plots.side_by_side(self._event_studies(), axes, bands=bands, window=window)
+
+    def _event_studies(self) -> list[Aggregate]:
+        parts = ["first_stage", "reduced_form"] * (self._record.form == "ratio")
+        whole = ["estimate"] * bool(self._record.cells.has("estimate").any() or not parts)
+        return [self.aggregate(of=of) for of in parts + whole]
+
+    def _plotted(self) -> tuple[pd.DataFrame, Estimates, Float[np.ndarray, " rows"] | None]:
+        return *super()._plotted()[:2], self._record.cells.event_time
 
     def plot_means(self, axes: Sequence[Axes] | None = None) -> Any:
-        """Each cohort's mean treatment and outcome over time, on one axes each."""
+        """Each cohort's mean treatment and outcome over time, with its date of exposure."""
         with self._record.rows("plot_means()", own_cells=True) as (solution, link):
             means = diagnostics.means(solution, np.asarray(link.cells))
-        return diagnostic_plots.cohort_means(means, axes)
+        return diagnostic_plots.cohort_means(means, diagnostics.starts(solution.design), axes)
 
     def plot_overlap(self, ax: Axes | None = None, *, cell: tuple[Any, Any] | None = None) -> Axes:
         """The propensities of the exposed and the controls, in one cell or in the worst."""

@@ -1,4 +1,4 @@
-"""Several fits with one joint covariance: subgroups, or an estimand's components."""
+"""Several fits with one joint covariance: outcomes, subgroups, or an estimand's components."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from jidid.errors import InputError, listing, show, warn
 from jidid.inference.cells import OK
 from jidid.inference.hypotheses import Test, contrast_test
 from jidid.inference.state import Estimates, StateParts, stacked
-from jidid.report import plots, style, tables
+from jidid.report import display, plots, style
 from jidid.results.aggregate import Aggregate
 from jidid.results.fit import CellResult, Fit
 from jidid.results.record import Part, Record
@@ -56,19 +56,19 @@ class _ByPart(Mapping[Any, Member]):
             name: pd.Index([k[name] for k in keys], tupleize_cols=False)[part] for name in keys[0]
         }
 
-    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+    def plot(self, ax: Axes | None = None, *, bands: bool = True, window: Any = None) -> Axes:
         """The groups, overlaid. Each group's band covers its own rows."""
-        ax = plots.plot(self, ax, bands=bands)
-        if (legend := ax.get_legend()) and self._record.options["by"] is not None:
+        ax = plots.plot(self, ax, bands=bands, window=window)
+        if (legend := ax.get_legend()) and list(self._record.parts[0].key) == ["group"]:
             legend.set_title(style.text(self._record.options["by"]))
         return ax
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(CellResult, _ByPart[Fit]):
-    """A mapping from each value of `by`, or each component, to its `Fit`.
+    """A mapping from each outcome, value of `by` or component to its `Fit`.
 
-    Frames have a `group` or `component` column, and bands and tests run over all of their rows.
+    Frames have an `outcome`, `group` or `component` column. Bands and tests run over all rows.
     """
 
     @cached_property
@@ -119,7 +119,8 @@ class Fits(CellResult, _ByPart[Fit]):
             f"Where {record.parts[s]}: {note}" for s in sides for note in record.parts[s].notes
         ]
         table = replace(cells.take(left), status=status, share=share, part=np.zeros_like(left))
-        if cells.share[left[0]] != cells.share[right[0]]:  # different units, and not two components
+        groups = [record.parts[side].key.get("group") for side in sides]
+        if groups[0] != groups[1]:  # different units, and not two outcomes or components
             counts = {
                 n: getattr(cells, n)[left] + getattr(cells, n)[right]
                 for n in ("n_exposed", "n_control")
@@ -162,8 +163,7 @@ class Aggregates(Result, _ByPart[Aggregate]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        pairs = zip(self._record.parts, self._members, strict=True)
-        own = (f"Where {part}: {note}" for part, each in pairs for note in each._aggregation.notes)
+        own = self._record.by_part([each._aggregation.notes for each in self._members])
         return (*self._record.all_notes, *own)
 
     def test_equal(self) -> Test:
@@ -176,25 +176,34 @@ class Aggregates(Result, _ByPart[Aggregate]):
         return self._part_columns(part) | {labels[0].name: labels[0].append(labels[1:])}
 
     def _estimates(self, of: str | None = None) -> Estimates:
-        parts = [
-            (each._estimates(of), self._record.entries(at)) for at, each in enumerate(self._members)
-        ]
-        return stacked(self._record.state, parts)
+        return self._stacked([each._estimates(of) for each in self._members])
+
+    def _parts(self) -> tuple[Estimates, Estimates] | None:
+        if all(each._parts() is None for each in self._members):
+            return None
+        top, bottom = (
+            self._stacked([each._ratios[side] for each in self._members]) for side in (0, 1)
+        )
+        return top, bottom
+
+    def _stacked(self, parts: list[Estimates]) -> Estimates:
+        entries = map(self._record.entries, range(len(parts)))
+        return stacked(self._record.state, list(zip(parts, entries, strict=True)))
 
     def _title(self) -> str:
         return self._members[0]._title().removesuffix(f" ({self._record.parts[0]})")
 
     def _footer(self) -> list[str]:
-        if self._members[0].kind in ("simple", "custom"):
+        if self._members[0].kind in ("pooled", "simple", "custom"):
             return []
         pairs = zip(self._record.parts, self._members, strict=True)
-        return [f"{part}. {tables.overall_line(each.overall, self.level)}" for part, each in pairs]
+        return [f"{part}. {display.overall_line(each.overall, self.level)}" for part, each in pairs]
 
 
 def _test_equal(estimates: Estimates, index: pd.Index) -> Test:
     """Compare each row with the first of another group that has the same keys."""
     present = np.flatnonzero(~np.isnan(estimates.value))
-    key = index.droplevel(0).factorize()[0][present]
+    key = index.droplevel("group" if "group" in index.names else 0).factorize()[0][present]
     _, first, own = np.unique(key, return_index=True, return_inverse=True)
     rows = np.eye(len(present))
     contrasts = (rows - rows[first[own]])[first[own] != np.arange(len(present))]

@@ -14,7 +14,8 @@ from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE
 from jidid.passes.refit import refitted_states
 from jidid.passes.solution import Solution
-from jidid.report import diagnostic_plots, tables
+from jidid.report import diagnostic_plots, display, tables
+from jidid.report.sheet import Sheet
 from jidid.results.aggregate import Aggregate
 from jidid.results.record import Link
 
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_CLUSTERS = 1_000
-_SHOWN = 60
 _PARTS = ("reduced_form", "first_stage")
 _NOTHING = 1e-150
 
@@ -35,6 +35,7 @@ class LeaveOneOut(tables.Tabular):
     notes: tuple[str, ...]
     _clusters: pd.DataFrame
     _values: Float[np.ndarray, "clusters 1+rows"]  # the overall estimate, and then the rows
+    _shown: int = 60
 
     def to_frame(self, *, rows: bool = False) -> pd.DataFrame:
         """`cluster`, its `cohort`, the overall `estimate` without it, and the `change`.
@@ -54,19 +55,27 @@ class LeaveOneOut(tables.Tabular):
         """The estimate without each cluster, against the one with all and its interval."""
         whole = self.aggregate
         return diagnostic_plots.left_out(
-            self.to_frame(), whole.overall, whole._quantity(), whole.level, ax
+            self.to_frame(), whole.overall, whole._axis(), whole.level, ax
         )
 
-    def _sheet(self, digits: int | None = None) -> tables.Sheet:
+    def _sheet(self, digits: int | None = None) -> Sheet:
         whole, frame = self.aggregate._sheet(digits), self.to_frame()
         frame = frame.iloc[np.argsort(-frame["change"].abs().fillna(np.inf), kind="stable")]
-        number = tables.number_format([self.aggregate.overall.se], digits)
-        body = tables.plain(frame[["cluster", "cohort"]][:_SHOWN])
+        number = display.number_format([self.aggregate.overall.se], digits)
+        body = display.plain(frame[["cluster", "cohort"]][: self._shown])
         for name in ("estimate", "change"):
-            body[name] = list(map(number, frame[name][:_SHOWN]))
-        more = [f"The other {len(frame) - _SHOWN:,} change it less."] * (len(frame) > _SHOWN)
+            body[name] = list(map(number, frame[name][: self._shown]))
+        more = [f"The other {len(frame) - self._shown:,} change it less."] * (
+            len(frame) > self._shown
+        )
         title = f"{whole.title}, without each cluster"
-        return tables.Sheet(title, whole.lines, body, [*more, *whole.footer], self.notes)
+        return Sheet(
+            title,
+            whole.lines,
+            body,
+            [*more, display.overall_line(self.aggregate.overall, self.aggregate.level)],
+            self.notes,
+        )
 
 
 def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
@@ -110,6 +119,8 @@ def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
         )
     if cross_fitted:
         notes.append("The other clusters keep their folds, which a new fit would deal again.")
+    if record.options.get("rebase") == "efficient":
+        notes.append("The placebo cells keep their weights, which a new fit would estimate again.")
     warn(notes)
     return LeaveOneOut(aggregate, tuple(notes), clusters, values)
 

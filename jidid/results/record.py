@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.errors import InputError, check_integer, show, warn
+from jidid.errors import InputError, check_integer, listing, show, warn
+from jidid.estimands.presets import PRESETS
 from jidid.inference.cells import CellTable
 from jidid.inference.state import FEW_CLUSTERS, Function, State, StateParts
 from jidid.influence.block import basis
+from jidid.options import Options
 from jidid.passes.refit import bootstrap_states
 from jidid.passes.solution import Solution
+from jidid.reading.source import Supply
+from jidid.report import wording
 from jidid.results.cautions import BORROWING
+
+
+class Call(NamedTuple):
+    """What a fit was made from, and the stages, for a result that reads the table again."""
+
+    supply: Supply
+    options: Options
+    solve: Callable[[Supply, Options], AbstractContextManager[Solution]]
+    record: Callable[[Supply, Options], Record]
 
 
 @dataclass(frozen=True)
 class Link:
+    call: Call
     reopen: Callable[[], AbstractContextManager[Solution]]
     value: Float[np.ndarray, " root"]  # the whole solution's state
     transform: Function  # from that state to the result's own
@@ -44,12 +58,21 @@ class Link:
         return self
 
 
+class Own(NamedTuple):
+    """What differs between the outcomes of one result."""
+
+    sample: pd.DataFrame
+    small: bool
+    link: Link | None
+
+
 @dataclass(frozen=True)
 class Part:
-    """One subgroup and component."""
+    """One outcome, subgroup and component."""
 
-    key: dict[str, Any]  # the `by` column's value and the component, as far as there are any
+    key: dict[str, Any]  # those three, as far as there are several
     notes: tuple[str, ...]
+    own: Own | None = None
 
     @property
     def label(self) -> Any:
@@ -79,10 +102,51 @@ class Record:
 
     @property
     def all_notes(self) -> tuple[str, ...]:
-        own = (
-            f"Where {p}: {note}" if self.several else note for p in self.parts for note in p.notes
-        )
-        return (*self.notes, *own)
+        return (*self.notes, *self.by_part([part.notes for part in self.parts]))
+
+    def by_part(self, notes: Sequence[Sequence[str]]) -> list[str]:
+        """Each part's notes. One that several have is given once, with where it holds."""
+        found = []
+        for note in dict.fromkeys(note for own in notes for note in own):
+            where = [str(p) for p, own in zip(self.parts, notes, strict=True) if note in own]
+            found.append(
+                note if len(where) == len(notes) else f"Where {listing(where, 12, ' or ')}: {note}"
+            )
+        return found
+
+    def header(self) -> list[str]:
+        lines = wording.design_lines(self.options, self.sample, self.state.draw_count)
+        return [*lines, wording.inference(self.state.inference, self.state.fewest)]
+
+    def require_preset(self, call: str) -> None:
+        if self.options["method"] not in PRESETS:
+            raise InputError(
+                f"{call} is about the outcome's own effect, and this fit is of "
+                f"{self.options['method']}. Call it on a fit with method='dr'."
+            )
+
+    def require_placebos(self, call: str, *, universal: bool) -> None:
+        if self.options.get("rebase") or "difference" in self.parts[0].key:
+            made = "been rebased" if self.options.get("rebase") else "no placebo cells"
+            raise InputError(
+                f"{call} needs a fit's own placebo cells, and this one has {made}. Call it on the "
+                "fit that this was made from."
+            )
+        if not (~self.cells.post & ~self.cells.anticipating & ~self.cells.failed).any():
+            raise InputError(
+                f"{call} needs placebo cells, and this fit has none. Estimate with placebo=True, "
+                "on data in which a cohort has two periods before exposure."
+            )
+        if universal and self.options["base_period"] != "universal":
+            raise InputError(
+                f"{call} needs each cohort's cells to start from one base period. Estimate with "
+                "base_period='universal'."
+            )
+        if universal and np.isnan(self.cells.base_event_time).any():
+            raise InputError(
+                f"{call} needs the base periods, which an older release did not save with this "
+                "fit. Estimate it again."
+            )
 
     def entries(self, parts: Any) -> Int[np.ndarray, " entries"]:
         """Where the state of some parts is in this one."""
@@ -95,7 +159,7 @@ class Record:
         rows, entries = np.flatnonzero(np.isin(self.cells.part, parts)), self.entries(parts)
         cells = self.cells.take(rows)
         share = np.unique(cells.share, return_inverse=True)[1]
-        return replace(
+        record = replace(
             self,
             cells=replace(cells, share=share, part=np.searchsorted(parts, cells.part)),
             state=self.state.take(entries),
@@ -103,9 +167,24 @@ class Record:
             parts=tuple(self.parts[part] for part in parts),
             link=self.link and self.link.then(lambda x: x[entries], rows),
         )
+        part = record.parts[0]
+        if several or part.own is None:
+            return record
+        return replace(
+            record,
+            state=record.state if part.own.small else replace(record.state, working=None),
+            options=self.options | {"outcome": part.key["outcome"]},
+            parts=(replace(part, own=None),),
+            sample=part.own.sample,
+            link=record.link or part.own.link,
+        )
 
-    @contextmanager
-    def rows(self, call: str, *, own_cells: bool = False) -> Iterator[tuple[Solution, Link]]:
+    def linked(self, call: str, *, own_cells: bool = False) -> Link:
+        if self.link is None and any(part.own and part.own.link for part in self.parts):
+            raise InputError(
+                f"{call} needs one set of rows, and these outcomes are missing in different ones. "
+                "Call it on each outcome's fit, or keep the rows that have them all."
+            )
         if self.link is None:
             raise InputError(
                 f"{call} needs the rows, which a saved fit does not hold. Call it on the result of "
@@ -113,8 +192,13 @@ class Record:
             )
         if own_cells and self.link.cells is None:
             raise InputError(f"{call} describes one group. Call it on each, not on a difference.")
-        with self.link.reopen() as solution:
-            yield solution, self.link
+        return self.link
+
+    @contextmanager
+    def rows(self, call: str, *, own_cells: bool = False) -> Iterator[tuple[Solution, Link]]:
+        link = self.linked(call, own_cells=own_cells)
+        with link.reopen() as solution:
+            yield solution, link
 
     def bootstrapped(self, draws: int, seed: int) -> Record:
         check_integer("draws", draws, 10)
@@ -143,5 +227,12 @@ class Record:
         warn(notes)
         covariance = np.cov(states - self.state.value[:, None])
         state = State(self.state.value, covariance, states, effective=self.state.effective)
-        kept = (note for note in self.notes if not note.endswith(BORROWING))
-        return replace(self, state=state, failed_draws=failed, notes=(*kept, *notes))
+        record = self.without_notes([BORROWING])
+        return replace(record, state=state, failed_draws=failed, notes=(*record.notes, *notes))
+
+    def without_notes(self, marks: Sequence[str]) -> Record:
+        def kept(notes: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(note for note in notes if not any(mark in note for mark in marks))
+
+        parts = tuple(replace(part, notes=kept(part.notes)) for part in self.parts)
+        return replace(self, parts=parts, notes=kept(self.notes))

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jidid.errors import InputError, check_choice, check_fraction, check_integer, warn
+from jidid.errors import InputError, check_choice, check_fraction, check_integer, check_window, warn
 from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
 from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
 from jidid.passes.multipliers import TWO_POINT, multiplier_draws
-from jidid.report import tables, wording
+from jidid.report import display, tables, wording
+from jidid.report.sheet import Sheet
 from jidid.results.record import Record
 
 
@@ -30,6 +32,43 @@ class Result(tables.Tabular):
 
     def _title(self) -> str:
         raise NotImplementedError
+
+    def _quantity(self) -> str:
+        return wording.quantity(self._record.options, self._record.form, getattr(self, "of", ""))
+
+    def _axis(self) -> str:
+        return wording.axis(self._record.options, self._record.form, getattr(self, "of", ""))
+
+    def _parts(self) -> tuple[Estimates, Estimates] | None:
+        """The reduced forms and the first stages, if the frame is to have them."""
+        return None
+
+    def _first_stage(self) -> Estimates | None:
+        """One for the whole result, if it has one."""
+        return None
+
+    def _picture(self, window: Any, bands: bool) -> pd.DataFrame:
+        """The rows that a plot shows. Its band covers just those."""
+        frame, estimates, event_time = self._plotted()
+        shown = ~np.isnan(estimates.value)
+        if window is not None:
+            if event_time is None:
+                raise InputError("window has no effect here: these rows are not event times.")
+            low, high = check_window("window", window)
+            shown &= (low <= event_time) & (event_time <= high)
+        estimates = estimates[shown]
+        frame = frame[shown].reset_index(drop=True).assign(**estimates.columns(self.level))
+        if not bands or frame.empty:
+            return frame
+        return _banded(
+            frame,
+            estimates,
+            simultaneous_critical_value(estimates, self.level, DEFAULT_DRAWS, 0, None),
+        )
+
+    def _plotted(self) -> tuple[pd.DataFrame, Estimates, Float[np.ndarray, " rows"] | None]:
+        """Keys, with whether each row is a `scaled` lead; the estimates; any event times."""
+        return pd.DataFrame(self._keys()).assign(scaled=False), self._estimates(), None
 
     def _footer(self) -> list[str]:
         return []
@@ -61,7 +100,17 @@ class Result(tables.Tabular):
 
     def to_frame(self) -> pd.DataFrame:
         """A new pandas frame: the keys, `estimate`, `se`, `ci_low`, `ci_high`, `p_value`, `df`."""
-        return self._frame(None)
+        frame, parts = self._frame(None), self._parts()
+        if parts is None:
+            return frame
+        top, bottom = parts
+        frame = frame.assign(
+            first_stage=bottom.value,
+            first_stage_se=bottom.se,
+            reduced_form=top.value,
+            reduced_form_se=top.se,
+        )
+        return frame.assign(F=(frame["first_stage"] / frame["first_stage_se"]) ** 2)
 
     def _frame(self, of: str | None) -> pd.DataFrame:
         estimates = self._estimates(of)
@@ -119,10 +168,7 @@ class Result(tables.Tabular):
                 ]
             )
         frame = self.to_frame() if of in (None, "estimate") else self._frame(of)
-        margin = t_quantile(critical, estimates.df) * estimates.se
-        frame["band_low"], frame["band_high"] = estimates.value - margin, estimates.value + margin
-        frame.attrs["critical_value"] = critical
-        return frame
+        return _banded(frame, estimates, critical)
 
     def test(self, hypothesis: Any = "zero", value: Any = 0.0, *, of: str | None = None) -> Test:
         """Test that linear combinations of the rows equal `value`: Wald or, if small, sup-t.
@@ -139,19 +185,17 @@ class Result(tables.Tabular):
             check_fraction("level", level, 0.95)
         return level or self.level
 
-    def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> tables.Sheet:
+    def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> Sheet:
         record = self._record
-        lines = wording.design_lines(record.options, record.sample, record.state.draw_count)
-        lines.append(wording.inference(self.inference, record.state.fewest))
         frame = self.to_frame() if frame is None else frame
-        body = tables.display(frame, list(self._keys()), self.level, record.form, digits)
-        return tables.Sheet(self._title(), lines, body, [*self._footer()], self.notes)
+        body = display.estimates(frame, list(self._keys()), self.level, record.form, digits)
+        return Sheet(self._title(), record.header(), body, [*self._footer()], self.notes)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         frame = self.to_frame()
         frame.index = pd.Index(
-            map(tables.harmless, tables.row_names(frame, list(self._keys()))), name="Coefficient"
+            map(display.harmless, display.row_names(frame, list(self._keys()))), name="Coefficient"
         )
         columns = {"estimate": "b", "se": "se", "p_value": "p"}
         if self.level == 0.95:
@@ -163,9 +207,9 @@ class Result(tables.Tabular):
         used = self._record.sample.iloc[0]
         clustered = self._record.options["cluster"] is not None
         found = {"N": used["rows"], "n_clusters": used["clusters"] if clustered else None}
-        return (found | {"se_type": tables.harmless(wording.clustering(self._record.options))}).get(
-            key
-        )
+        return (
+            found | {"se_type": display.harmless(wording.clustering(self._record.options))}
+        ).get(key)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -173,7 +217,7 @@ class Result(tables.Tabular):
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        return {self.__maketables_depvar__: tables.harmless(self.__maketables_depvar__)}
+        return {self.__maketables_depvar__: display.harmless(self.__maketables_depvar__)}
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -181,4 +225,11 @@ class Result(tables.Tabular):
         cluster = options["cluster"] or options["unit"]
         if cluster is None:
             return {"vcov_type": "hetero", "clustervar": None}
-        return {"vcov_type": "cluster", "clustervar": tables.harmless(str(cluster))}
+        return {"vcov_type": "cluster", "clustervar": display.harmless(wording.name_of(cluster))}
+
+
+def _banded(frame: pd.DataFrame, estimates: Estimates, critical: float) -> pd.DataFrame:
+    margin = t_quantile(critical, estimates.df) * estimates.se
+    frame["band_low"], frame["band_high"] = estimates.value - margin, estimates.value + margin
+    frame.attrs["critical_value"] = critical
+    return frame

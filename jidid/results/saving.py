@@ -7,7 +7,6 @@ import hashlib
 import json
 import os
 import re
-import secrets
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -15,35 +14,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.state import State
 from jidid.inference.working import WorkingModel
-from jidid.results.record import Part, Record
+from jidid.report.files import write_atomically
+from jidid.results.record import Own, Part, Record
 
 FORMAT, VERSION = "jidid-fit", 2
-
-
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """Readers see the old file or the new one, and never a part of either."""
-    target = Path(path).expanduser().resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror}. Choose another path."
-        ) from error
-    finally:
-        if draft.parent.is_dir():
-            draft.unlink(missing_ok=True)
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
@@ -55,12 +35,13 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "several": record.several,
         "parts": [
             {"key": {n: _label(v) for n, v in p.key.items()}, "notes": p.notes}
+            | ({"sample": p.own.sample.to_dict("split"), "small": p.own.small} if p.own else {})
             for p in record.parts
         ],
         "notes": record.notes,
         "sample": record.sample.to_dict("split"),
         "cells": {
-            n: _labels(v) if isinstance(v, pd.Index) else v.tolist() for n, v in cells.items()
+            n: _labels(v) if isinstance(v, pd.Index) else _finite(v) for n, v in cells.items()
         },
         "value": state.value.tolist(),
         "covariance": state.covariance.tolist(),
@@ -99,7 +80,38 @@ def read_record(path: str | os.PathLike[str]) -> Record:
 def _from_version_1(fit: dict[str, Any]) -> dict[str, Any]:
     """Its inference was asymptotic throughout, joint tests included."""
     options = fit["options"] | {"inference": "asymptotic"}
-    return fit | {"options": options, "effective": None, "working": None}
+    cells, used = fit["cells"], fit["sample"]["data"][0]
+    counts = np.column_stack([cells["n_exposed"], cells["n_control"]])
+    cells = cells | {
+        "base_event_time": _base_between(cells)
+        if options["base_period"] == "universal"
+        else [None] * len(counts),
+        "clusters": counts.clip(max=used[fit["sample"]["columns"].index("clusters")]),
+    }
+    return fit | {"options": options, "cells": cells, "effective": None, "working": None}
+
+
+def _base_between(cells: dict[str, Any]) -> Float[np.ndarray, " cells"]:
+    """The base period is the one gap in a cohort's event times, if they are evenly spaced."""
+    event_time, share = np.array(cells["event_time"], float), np.array(cells["share"])
+    later = np.array(cells["post"]) | np.array(cells["anticipating"])
+    steps = np.diff(np.unique(event_time))
+    base = np.full(len(share), np.nan)
+    for own in share == np.unique(share)[:, None]:
+        if len(steps) and (own & later).any():
+            guess = event_time[own & later].min() - steps.min()
+            every = np.unique([*event_time[own], guess])
+            if guess not in event_time[own] and np.allclose(np.diff(every), steps.min()):
+                base[own] = guess
+    return base
+
+
+def _finite(array: np.ndarray) -> Any:
+    """JSON has no NaN."""
+    values = array.astype(object)
+    if array.dtype.kind == "f":
+        values[~np.isfinite(array)] = None
+    return values.tolist()
 
 
 def _listed(array: np.ndarray | None) -> Any:
@@ -115,6 +127,7 @@ def _record(fit: dict[str, Any]) -> Record:
         name: _index(values) if isinstance(values, dict) else np.array(values)
         for name, values in fit["cells"].items()
     }
+    cells |= {name: cells[name].astype(float) for name in ("base_event_time", "clusters")}
     state = State(
         _array(fit["value"], float),
         _array(fit["covariance"], float),
@@ -129,13 +142,21 @@ def _record(fit: dict[str, Any]) -> Record:
         fit["form"],
         fit["several"],
         tuple(
-            Part({n: _unlabel(v) for n, v in p["key"].items()}, tuple(p["notes"]))
+            Part(
+                {n: _unlabel(v) for n, v in p["key"].items()},
+                tuple(p["notes"]),
+                Own(_sample(p), p["small"], None) if "sample" in p else None,
+            )
             for p in fit["parts"]
         ),
-        pd.DataFrame(**fit["sample"]).rename_axis("status"),
+        _sample(fit),
         tuple(fit["notes"]),
         fit["failed_draws"],
     )
+
+
+def _sample(saved: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(**saved["sample"]).rename_axis("status")
 
 
 def _checksum(fit: Any) -> str:

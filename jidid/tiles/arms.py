@@ -28,14 +28,14 @@ class Arms:
         """Kish's count: as many equal clusters would give a mean the same variance."""
         return _kish(self.weight, self.cluster_squares)
 
-    def fewest(self, design: Design) -> Float[np.ndarray, " cells"]:
-        """The effective clusters of each cell's cohort or its controls, whichever has fewer."""
+    def sides(self, design: Design) -> Float[np.ndarray, "cells 2"]:
+        """The effective clusters of each cell's cohort and controls, in their smallest stratum."""
         cells = design.cells
         sums = [each.reshape(self.shape)[cells.by] for each in (self.weight, self.cluster_squares)]
         exposed = _kish(*(each[np.arange(len(cells)), cells.cohort] for each in sums))
         controls = _kish(*((each * cells.controls[..., None]).sum(1) for each in sums))
-        counts = np.hstack([exposed, controls])
-        return np.where(counts > 0, counts, np.inf).min(1).round(6)
+        counts = np.stack([exposed, controls], axis=1)
+        return np.where(counts > 0, counts, np.inf).min(2).round(6)
 
 
 def _kish(weight: np.ndarray, squares: np.ndarray) -> np.ndarray:

@@ -20,27 +20,36 @@ class UnitPaths(NamedTuple):
     values: Float[np.ndarray, "variables n periods"]  # the outcome, and any treatment
 
 
-def unit_paths(tiling: Tiling, by: int) -> Iterator[UnitPaths]:
-    tiles, variables = tiling.splits[0], 1 + (tiling.design.names.treatment is not None)
+def unit_paths(tiling: Tiling, cell: int) -> Iterator[UnitPaths]:
+    """Of a cell's subgroup and outcome, in every cohort."""
+    tiles, design = tiling.splits[0], tiling.design
+    by, positions = design.cells.by[cell], design.positions[design.cells.component[cell]]
+    variables = [positions[name] for name in ("outcome", "treatment") if name in positions]
     for tile in np.flatnonzero(tiles.groups.by[tiles.group] == by):
         at, size = tiles.position[tile], tiles.size[tile]
         slab, members = tiles.slabs[tiles.slab[tile]], tiles.members[tiles.slab[tile]]
-        values = slab.values[at, :variables, :, :size].swapaxes(1, 2)
+        values = slab.values[at, variables, :, :size].swapaxes(1, 2)
         seen = np.ones(values.shape[1:], bool) if slab.seen is None else slab.seen[at, :, :size].T
         weight = np.broadcast_to(slab.weight[at, :, :size].T, seen.shape)
         yield UnitPaths(tiles.group[tile], members.cluster[at, :size], weight, seen, values)
 
 
-def cohort_means(
-    tiling: Tiling, by: int, team: Team
-) -> Float[np.ndarray, "variables cohorts periods"]:
+def cohort_totals(
+    tiling: Tiling, cell: int, team: Team
+) -> Float[np.ndarray, "1+variables cohorts periods"]:
+    """The sums of the weights, and of each variable times them."""
     design, groups = tiling.design, tiling.splits[0].groups
     sums = np.zeros(
         (2 + (tiling.design.names.treatment is not None), len(design.cohorts), len(design.periods))
     )
-    for paths in unit_paths(tiling, by):
+    for paths in unit_paths(tiling, cell):
         weight, first = paths.weight * paths.seen, groups.period[paths.group]
         own = sums[:, groups.cohort[paths.group], first : first + weight.shape[1]]
         own += np.vstack([weight.sum(0), (weight * paths.values).sum(1)])
-    sums = team.sum(sums)
-    return sums[1:] / np.where(sums[0] > 0, sums[0], np.nan)
+    return team.sum(sums)
+
+
+def means_of(
+    totals: Float[np.ndarray, "1+variables *shape"],
+) -> Float[np.ndarray, "variables *shape"]:
+    return totals[1:] / np.where(totals[0] > 0, totals[0], np.nan)

@@ -32,7 +32,8 @@ class Tiling:
     clusters: pd.Index
     sample: pd.DataFrame
     notes: tuple[str, ...]
-    arms: Arms | None  # None if the call asked for asymptotic inference
+    arms: Arms
+    inference: str  # as the call asked
     small: bool  # whether inference allows for few clusters
     on_disk: bool
 
@@ -65,11 +66,13 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
     splits = [_assemble(slabs, encoding, shape, team) for slabs in written]
     sample = account(team.concatenate(tallies), design.cohort_of_code)
     notes = (*sample_notes(sample, names.panel), *study.notes)
-    arms, small = None, inference == "small"
-    if inference != "asymptotic":
-        arms = count_arms(design, splits[0], team, clustered=names.cluster is not None)
-        small |= bool(arms.fewest(design).min() < MANY_CLUSTERS)
-    return Tiling(design, splits, study.ids, study.clusters, sample, notes, arms, small, on_disk)
+    arms = count_arms(design, splits[0], team, clustered=names.cluster is not None)
+    small = inference == "small" or bool(
+        inference == "auto" and arms.sides(design).min() < MANY_CLUSTERS
+    )
+    return Tiling(
+        design, splits, study.ids, study.clusters, sample, notes, arms, inference, small, on_disk
+    )
 
 
 def _assemble(

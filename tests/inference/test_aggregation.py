@@ -88,4 +88,4 @@ def test_a_zero_first_stage_does_no_harm_to_a_ratio_of_sums(panel):
     own = cells[cells["time"] == cells["cohort"]]
     expected = own["n_exposed"] @ own["reduced_form"] / (own["n_exposed"] @ own["first_stage"])
     assert result.aggregate().to_frame()["estimate"][0] == pytest.approx(expected)
-    assert noted(result.aggregate(complier_weighted=False), "left out: (2, 2)")
+    assert noted(result.aggregate(complier_weighted=False), "left out: cohort 2.")

@@ -56,5 +56,5 @@ def test_separated_cohorts_fail_alone(panel):
     frame = result.to_frame()
     assert frame["status"].str.contains("no overlap").tolist() == (frame["cohort"] == 3).tolist()
     assert frame["estimate"].isna().tolist() == (frame["cohort"] == 3).tolist()
-    assert noted(result.aggregate(), "left out: (3, 3), (3, 4)")
+    assert noted(result.aggregate(), "left out: cohort 3.")
     assert_same(result.aggregate(), fit(panel[panel["cohort"] != 3]).aggregate())

@@ -67,3 +67,29 @@ def test_labels_are_safe_for_maketables_and_for_a_narrow_stream(panel, monkeypat
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(fits, flush=True)
     assert rb"\u0141" in sys.stdout.buffer.getvalue()
+
+
+def test_a_regression_table(panel):
+    result = fit(panel, cluster="state")
+    models = {"DR": result, "Mean": result.aggregate("simple"), "TWFE": result.twfe()}
+    table = jidid.table(models, digits=3, stars=True, labels={"treatment": "Trained", "x": "Age"})
+    rows = {
+        cells[1].strip(): [c.strip() for c in cells[2:-1]]
+        for cells in (line.split("|") for line in table.to_markdown().splitlines())
+        if len(cells) > 2
+    }
+    pooled = result.aggregate("pooled").to_frame().iloc[0]
+    assert rows["Trained"][0] == f"{pooled['estimate']:.3f}" + r"\*" * 3
+    assert rows["First-stage F"][:2] == [f"{pooled['F']:.1f}"] * 2
+    assert rows["Covariates"] == ["Age, z", "Age, z", "none"]
+    assert (rows["Observations"][0], rows["Clusters"][0], rows["Controls"][0]) == (
+        "6,000",
+        "40",
+        "never exposed",
+    )
+    assert table.to_text().count("simple") == 1 and "Overall" not in rows
+    assert table.to_frame().query("model == 'DR'")["estimate"].tolist() == [
+        pooled["estimate"],
+        *result.to_frame()["estimate"],
+    ]
+    assert "cohort 2, time 3" in repr(jidid.table([result], cells=True))

@@ -2,7 +2,6 @@ import os
 import pickle
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from common import fit, relabelled
@@ -62,7 +61,7 @@ def test_a_version_1_file_opens():
     folder = Path(__file__).parents[1] / "saved"
     loaded = jidid.load(folder / "version-1.json")
     expected = pd.read_csv(folder / "version-1-event-study.csv")
-    pd.testing.assert_frame_equal(loaded.aggregate().to_frame(), expected.assign(df=np.inf))
+    pd.testing.assert_frame_equal(loaded.aggregate().to_frame()[list(expected)], expected)
     assert loaded["north"].to_frame()["cohort"][0] == pd.Timestamp("2002-01-01")
 
 
@@ -70,7 +69,7 @@ def test_a_version_2_file_opens_with_its_small_sample_intervals():
     folder = Path(__file__).parents[1] / "saved"
     expected = pd.read_csv(folder / "version-2-event-study.csv")
     pd.testing.assert_frame_equal(
-        jidid.load(folder / "version-2.json").aggregate().to_frame(), expected
+        jidid.load(folder / "version-2.json").aggregate().to_frame()[list(expected)], expected
     )
     assert expected["df"].max() < 20
 

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from common import assert_same, fit, noted
+
+import jidid
+
+
+def test_expressions_equal_columns(panel, tmp_path):
+    panel["wage"] = np.exp(panel["outcome"])
+    panel["educ"] = (8 + 2 * panel["treatment"]).where(panel["x"] < 2)
+    expected = fit(panel.assign(treatment=panel["treatment"].where(panel["x"] < 2)))
+    panel.to_parquet(tmp_path / "panel.parquet")
+    for data in (panel, tmp_path / "panel.parquet"):
+        found = fit(data, outcome="log(wage)", treatment="educ >= 9")
+        assert_same(found, expected)
+        assert noted(found, "(missing educ >= 9)")
+    assert_same(
+        fit(panel.assign(**{"log(wage)": panel["count"]}), outcome="log(wage)"),
+        fit(panel, outcome="count"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("outcome", "message"),
+    [
+        ("log(count)", "-inf where count=0"),
+        ("log(cont)", "Did you mean 'count'"),
+        ("out come", "Did you mean 'outcome'"),
+        ("outcome.mean()", "one number for each row"),
+    ],
+)
+def test_a_bad_expression_is_named(panel, outcome, message):
+    with pytest.raises(jidid.InputError, match=message):
+        fit(panel, outcome=outcome)
+
+
+def test_several_columns_make_one_id(panel, tmp_path):
+    panel["home"], panel["person"] = (
+        panel["unit"] // 3,
+        (panel["unit"] % 3).map(dict(enumerate(["a", "a / ", ""]))),
+    )
+    panel["region"], panel["number"] = panel["state"] // 11, panel["state"] % 11 * 1.0
+    panel.to_parquet(tmp_path / "panel.parquet")
+    for data in (panel, tmp_path / "panel.parquet"):
+        found = fit(data, unit=["home", "person"], cluster=["region", "number"])
+        assert_same(found, fit(panel, cluster="state"))
+        assert noted(found, "not two-way clustering") and "by region x number" in repr(found)
+    panel.loc[0, "person"] = None
+    assert fit(panel, unit=["home", "person"]).sample["rows"]["missing home x person"] == 1
