@@ -2,16 +2,14 @@
 
     env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python scripts/benchmark.py [SECTION ...]
 
-Each tool runs in a fresh process, so a first call includes compiling, with no cache.
- The tools take turns, and a
-warm time is the median of the later calls. No time is reported unless the estimates agree.
+Each tool runs in a fresh process, so a first call includes compiling, with no cache. The tools take
+turns, and a warm time is the median of the later calls. No time is reported unless the estimates
+agree.
 """
 
 import argparse
-import json
 import os
 import platform
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from benchmark_tools import PEERS, Worker, peer_environment
 from benchmark_worker import REPLICATIONS
 from workloads import (
     Columns,
@@ -36,9 +35,7 @@ from workloads import (
     with_dummies,
 )
 
-HERE = Path(__file__).parent
 MILLION = partial(staggered_columns, 1_000_000)
-PEERS = ("idid-py==0.1.1", "diff-diff")
 
 
 @dataclass(frozen=True)
@@ -74,27 +71,6 @@ WORKLOADS = {
         "3,000 units x 15 periods, 4 covariates", 6, partial(staggered_columns, 3_000, 15, 4)
     ),
 }
-
-
-class Worker:
-    def __init__(self, python: str, tool: str, table: Path, spec: dict[str, Any]) -> None:
-        command = [python, str(HERE / "benchmark_worker.py"), tool, str(table), json.dumps(spec)]
-        self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True)
-        self.replies: list[dict[str, Any]] = []
-
-    def ask(self, task: str = "run") -> dict[str, Any]:
-        print(task, file=self.process.stdin, flush=True)
-        reply = json.loads(self.process.stdout.readline() or sys.exit("A worker failed."))
-        self.replies += [reply] * (task == "run")
-        return reply
-
-    @property
-    def first(self) -> float:
-        return self.replies[0]["seconds"]
-
-    @property
-    def warm(self) -> float:
-        return float(np.median([reply["seconds"] for reply in self.replies[1:]]))
 
 
 @dataclass
@@ -279,8 +255,46 @@ class Bench:
                 f"idid {loop:.0f} ms: {loop / warm:.1f}x"
             )
 
+    def outcomes(self) -> None:
+        for name in ("never", "survey", "register"):
+            work, rng = WORKLOADS[name], np.random.default_rng(0)
+            columns = work.draw()
+            columns |= {
+                f"Y{at}": columns["Y"] + rng.standard_normal(len(columns["Y"])) for at in range(4)
+            }
+            with self.worker("jidid", columns, panel=work.panel, real=work.real) as ours:
+                replies = [
+                    [ours.ask(f"outcomes {how}") for how in ("together", "apart")]
+                    for _ in range(self.rounds + 1)
+                ]
+            agree(*replies[0], 1e-8)
+            together, apart = np.median([[r["seconds"] for r in pair] for pair in replies[1:]], 0)
+            print(
+                f"Five outcomes, {work.title}: {together:.2f} s, against {apart:.2f} s for five "
+                f"fits: {together / apart:.2f} of it"
+            )
+
+    def sensitivity(self) -> None:
+        columns = staggered_columns(20_000, 8)
+        columns = {name: values[np.isin(columns["E"], (0, 7))] for name, values in columns.items()}
+        with self.worker("jidid", columns) as ours:
+            study = np.reshape(ours.ask("event study")["estimates"], (8, 7))
+            with self.worker("moderndid", {f"v{at}": own for at, own in enumerate(study)}) as peer:
+                for name in ("relative", "smoothness"):
+                    first, level, _, latt = (
+                        ours.ask(f"{name} {of}") for of in ("level", "level", "LATT", "LATT")
+                    )
+                    theirs = [peer.ask(f"{name} level") for _ in range(2)]
+                    agree(level, theirs[1], 0.01)  # its ends lie on a grid
+                    print(
+                        f"Five {name} bounds with five leads: a level {level['seconds']:.2f} s "
+                        f"({first['seconds']:.2f} s first), a LATT {latt['seconds']:.2f} s; "
+                        f"moderndid {theirs[1]['seconds']:.2f} s ({theirs[0]['seconds']:.2f} s "
+                        f"first): {theirs[1]['seconds'] / level['seconds']:.1f}x"
+                    )
+
     def limits(self) -> None:
-        subprocess.run([sys.executable, HERE / "machine_limits.py"], check=True)
+        subprocess.run([sys.executable, Path(__file__).parent / "machine_limits.py"], check=True)
 
 
 def agree(ours: dict[str, Any], peer: dict[str, Any], tolerance: float) -> None:
@@ -294,26 +308,6 @@ def row(title: str, target: float, ours: Worker, peer: Worker) -> None:
     print(f"| {title} | {target}x | {warm} | {first} | {memory} |", flush=True)
 
 
-def peer_environment() -> str:
-    """A virtual environment with the peers, kept in the user's cache."""
-    import platformdirs
-
-    folder = platformdirs.user_cache_path("jidid") / "peers"
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if not python.exists():
-        bases = (
-            [sys.executable]
-            if sys.version_info >= (3, 12)
-            else map(shutil.which, ("python3.13", "python3.12"))
-        )
-        if not any(
-            base and subprocess.run([base, "-m", "venv", folder]).returncode == 0 for base in bases
-        ):
-            sys.exit("idid needs Python 3.12 or later. Run this with one, or pass --peer-python.")
-    subprocess.run([python, "-m", "pip", "install", "-q", *PEERS], check=True)
-    return str(python)
-
-
 def main() -> None:
     others = [
         "process",
@@ -323,6 +317,8 @@ def main() -> None:
         "bootstrap",
         "plain",
         "monte_carlo",
+        "outcomes",
+        "sensitivity",
         "limits",
     ]
     parser = argparse.ArgumentParser(
@@ -337,7 +333,14 @@ def main() -> None:
     if unknown := set(sections) - {*WORKLOADS, *others}:
         parser.error(f"there is no section {unknown.pop()}")
     print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores\n")
-    alone = set(sections) <= {"levels", "scaling", "few_clusters", "bootstrap", "limits"}
+    alone = set(sections) <= {
+        "levels",
+        "scaling",
+        "few_clusters",
+        "bootstrap",
+        "outcomes",
+        "limits",
+    }
     peer = arguments.peer_python or ("" if alone else peer_environment())
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(peer, arguments.device, arguments.rounds, Path(folder))

@@ -19,6 +19,7 @@ from workloads import staggered_columns
 
 Task = Callable[[], Any]
 REPLICATIONS = 240
+BOUNDS = {"relative": [0.25, 0.5, 1, 1.5, 2], "smoothness": [0, 0.01, 0.02, 0.04, 0.08]}
 NAMES = {"outcome": "Y", "treatment": "D", "time": "t", "cohort": "E"}
 
 
@@ -74,6 +75,25 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
     def separate_fits() -> Any:
         return [run() for _ in range(999)][0]  # noqa: RUF015 (all of them are timed)
 
+    outcomes = [name for name in table.columns if name.startswith("Y")]
+
+    def apart() -> Any:
+        return np.concatenate([run(outcome=name) for name in outcomes])
+
+    def sensitivity(restriction: str, **changes: Any) -> Any:
+        study = fit(placebo=True, inference="asymptotic", **changes).aggregate("dynamic")
+        return (
+            study.sensitivity(restriction, BOUNDS[restriction])
+            .to_frame()[["low", "high"]]
+            .to_numpy()
+            .ravel()
+        )
+
+    def inputs() -> Any:
+        study = fit(placebo=True, inference="asymptotic", **plain).aggregate(of="reduced_form")
+        return np.vstack(study.sensitivity_inputs()[:2]).ravel()
+
+    plain = {"treatment": None, "treatment_model": "linear"}
     draw = simulator(partial(pandas.DataFrame, copy=False), spec)
 
     def replications() -> Any:
@@ -85,6 +105,11 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
         "run as the peer": lambda: run(covariates=constant(covariates), **as_the_peer),
         "ipw as the peer": lambda: run(method="std_ipw", treatment_model="linear", **as_the_peer),
         "specifications": partial(specifications, run, table, covariates),
+        "outcomes together": lambda: run(outcome=outcomes),
+        "outcomes apart": apart,
+        **{f"{name} level": partial(sensitivity, name, **plain) for name in BOUNDS},
+        **{f"{name} LATT": partial(sensitivity, name) for name in BOUNDS},
+        "event study": inputs,
         "bootstrap": bootstrap,
         "separate_fits": separate_fits,
         "replications": replications,
@@ -131,6 +156,26 @@ def diff_diff_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> 
     return {"run": run}
 
 
+def moderndid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
+    import moderndid
+
+    estimates, *covariance = table.to_numpy().T
+    study = estimates, np.array(covariance), 5, len(estimates) - 5
+
+    def ends(function: Callable[..., Any], **bounds: Any) -> Any:
+        found = function(*study, **{name: np.array(own, float) for name, own in bounds.items()})
+        return found.select("lb", "ub").to_numpy().ravel()
+
+    return {
+        "relative level": partial(
+            ends, moderndid.create_sensitivity_results_rm, m_bar_vec=BOUNDS["relative"]
+        ),
+        "smoothness level": partial(
+            ends, moderndid.create_sensitivity_results_sm, m_vec=BOUNDS["smoothness"]
+        ),
+    }
+
+
 def memory(field: str) -> float:
     """In GB, from Linux's account of this process; NaN elsewhere."""
     with contextlib.suppress(OSError):
@@ -156,8 +201,8 @@ def main() -> None:
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
     before, begun = memory("VmRSS"), time.perf_counter()
-    build = {"jidid": jidid_tasks, "idid": idid_tasks, "diff-diff": diff_diff_tasks}[tool]
-    tasks = build(table, covariates, spec)
+    peers = {"idid": idid_tasks, "diff-diff": diff_diff_tasks, "moderndid": moderndid_tasks}
+    tasks = peers.get(tool, jidid_tasks)(table, covariates, spec)
     for line in sys.stdin:
         start = time.perf_counter()
         with contextlib.redirect_stdout(sys.stderr):

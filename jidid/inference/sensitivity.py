@@ -63,11 +63,12 @@ class Inversion:
         return np.inf
 
     def usual_bounds(self) -> Float[np.ndarray, " 5"]:
-        """Up to twice the largest earlier slope, or twice its largest change (or the error)."""
+        """Up to twice the largest earlier slope, or twice its typical change (or the error)."""
         if self.restriction == "relative":
             return np.linspace(0, 2, 5)
         changes = np.abs(np.diff(self.path.mean[0, 1 : 1 + self.path.spacing.leads]))
-        return float(f"{changes.max(initial=self._unit) / 2:.1g}") * np.arange(5)
+        typical = max(np.median(changes) if len(changes) else 0.0, self._unit)
+        return float(f"{typical / 2:.1g}") * np.arange(5)
 
     @cached_property
     def _unit(self) -> float:

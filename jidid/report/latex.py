@@ -22,7 +22,7 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "*": "{*}",
 }
 # A line's room and a gap between columns, in widths of a digit; and the rows to a page.
-_NORMAL, _SMALL = (65, 2.3, 32), (76, 1.35, 38)
+_NORMAL, _SMALL = (65, 2.3, 32), (77, 1.35, 38)
 _LONGEST = 30  # a wider column of words wraps
 _KEYS = (
     "",
@@ -120,16 +120,9 @@ def _comments(lines: Sequence[str]) -> list[str]:
 
 
 def _length(text: str) -> float:
-    return sum(
-        0.65
-        if c in " .,()[]ilft"
-        else 1.6
-        if c in "-%<>mw" or c.isupper()
-        else 1.05
-        if c.isalpha()
-        else 1
-        for c in text.strip()
-    )
+    narrow = sum(char in " .,()[]ilft" for char in text.strip())
+    wide = sum(char in "-%<>mw" or char.isupper() for char in text)
+    return len(text.strip()) - 0.4 * narrow + 0.55 * wide
 
 
 def _widths(body: pd.DataFrame) -> list[float]:

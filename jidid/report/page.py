@@ -55,9 +55,8 @@ class _Page:
 
     def table(self, result: Any, *, header: bool = False) -> None:
         sheet = result._sheet()
-        self.blocks.append(
-            _Block(sheet=sheet._replace(lines=sheet.lines if header else [], notes=()))
-        )
+        sheet = sheet._replace(title="") if header else sheet._replace(lines=[])
+        self.blocks.append(_Block(sheet=sheet._replace(notes=())))
         self.notes(getattr(result, "notes", ()))
 
     def figure(

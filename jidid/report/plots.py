@@ -91,8 +91,7 @@ def _panel(
     if bases:
         (handles["base"],) = ax.plot(bases, np.zeros(len(bases)), label="base period", **_BASE)
     if in_time and x.min() < 0 <= x.max():
-        start = (x[x < 0].max() + x[x >= 0].min()) / 2
-        handles["start"] = ax.axvline(start, linestyle=":", label="exposure begins", **_GUIDE)
+        handles["start"] = ax.axvline(-gap / 2, linestyle=":", label="exposure begins", **_GUIDE)
     ax.set(xlim=(x.min() - 0.6 * gap, x.max() + 0.6 * gap), ylim=limits)
     time = style.text(first.options["time"])
     names = {"event_time": f"event time ({time} since exposure)", "time": time}

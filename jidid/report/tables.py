@@ -80,8 +80,10 @@ class Printed(pd.DataFrame):
     """A pandas frame that prints, and sets itself in LaTeX, as the other results do."""
 
     def _sheet(self, digits: int | None = None) -> Sheet:
-        named = not isinstance(self.index, pd.RangeIndex)
-        return Sheet("", [], display.plain(self.reset_index(names="") if named else self, digits))
+        body = display.plain(self, digits)
+        if not pd.api.types.is_integer_dtype(self.index):
+            body.insert(0, "", [display.label(name).replace("_", " ") for name in self.index])
+        return Sheet("", [], body)
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:  # type: ignore[override]
         """With `path`, `caption`, `label`, `columns` or `digits`; any other option is pandas'."""

@@ -60,6 +60,7 @@ class _ByPart(Mapping[Any, Member]):
         """The groups, overlaid. Each group's band covers its own rows."""
         ax = plots.plot(self, ax, bands=bands, window=window)
         if (legend := ax.get_legend()) and list(self._record.parts[0].key) == ["group"]:
+            legend.set_alignment("left")
             legend.set_title(style.text(self._record.options["by"]))
         return ax
 

@@ -107,7 +107,7 @@ def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
     values, reduced = (np.array(each) for each in zip(*found, strict=True))
 
     def names(chosen: np.ndarray) -> str:
-        return listing(map(show, clusters["cluster"][chosen]))
+        return "cluster " + listing(map(show, clusters["cluster"][chosen]), between=" or ")
 
     lost, notes = np.isnan(values[:, 0]), []
     if lost.any():

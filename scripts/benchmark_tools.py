@@ -1,0 +1,55 @@
+"""The processes that benchmark.py times, and the environment of its peers."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HERE = Path(__file__).parent
+PEERS = ("idid-py==0.1.1", "diff-diff", "moderndid[didhonest]")
+
+
+class Worker:
+    def __init__(self, python: str, tool: str, table: Path, spec: dict[str, Any]) -> None:
+        command = [python, str(HERE / "benchmark_worker.py"), tool, str(table), json.dumps(spec)]
+        self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True)
+        self.replies: list[dict[str, Any]] = []
+
+    def ask(self, task: str = "run") -> dict[str, Any]:
+        print(task, file=self.process.stdin, flush=True)
+        reply = json.loads(self.process.stdout.readline() or sys.exit("A worker failed."))
+        self.replies += [reply] * (task == "run")
+        return reply
+
+    @property
+    def first(self) -> float:
+        return self.replies[0]["seconds"]
+
+    @property
+    def warm(self) -> float:
+        return float(np.median([reply["seconds"] for reply in self.replies[1:]]))
+
+
+def peer_environment() -> str:
+    """A virtual environment with the peers, kept in the user's cache."""
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("jidid") / "peers"
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        bases = (
+            [sys.executable]
+            if sys.version_info >= (3, 12)
+            else map(shutil.which, ("python3.13", "python3.12"))
+        )
+        if not any(
+            base and subprocess.run([base, "-m", "venv", folder]).returncode == 0 for base in bases
+        ):
+            sys.exit("idid needs Python 3.12 or later. Run this with one, or pass --peer-python.")
+    subprocess.run([python, "-m", "pip", "install", "-q", *PEERS], check=True)
+    return str(python)
