@@ -13,7 +13,7 @@ import jidid
 from jidid.inference import rebasing
 
 Sets = dict[str, pd.Series]  # the plain estimate's and the answer's
-EVENT_TIME, BEND, SLOPE, SHIFT = 2, 0.02, 0.3, 0.6
+EVENT_TIME, JUMP, BEND, SLOPE, SHIFT = 2, 0.4, 0.02, 0.3, 0.6
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,13 @@ def bent(scenario: Scenario, seed: int) -> pd.DataFrame:
     return data.assign(
         outcome=data["outcome"] + BEND / 2 * (data["cohort"] > 0) * data["time"] ** 2
     )
+
+
+def kinked(scenario: Scenario, seed: int) -> pd.DataFrame:
+    """The bias jumps before the base period, and grows by half of that in each period after it."""
+    data = scenario.draw(seed)
+    since = (data["time"] - data["cohort"] + 1).where(data["cohort"] > 0, 0)
+    return data.assign(outcome=data["outcome"] + JUMP * (since.clip(0) / 2 - (since < 0)))
 
 
 def jittered(scenario: Scenario, seed: int) -> pd.DataFrame:
@@ -130,8 +137,8 @@ def _cases() -> list[Case]:
 
     drifting = partial(Scenario.draw, drift=True)
     for each in (lopsided, few, many, weak):
-        add("Relative 1; the exposed drift", each, drifting, partial(sensitivity, "relative", 1))
-        add("Smoothness at the true bend", each, bent, partial(sensitivity, "smoothness", BEND))
+        add("Relative, at the true ratio", each, kinked, partial(sensitivity, "relative", 0.5))
+        add("Smoothness, at the true bend", each, bent, partial(sensitivity, "smoothness", BEND))
     add(
         "Smoothness 0; the exposed drift", lopsided, drifting, partial(sensitivity, "smoothness", 0)
     )

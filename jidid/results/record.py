@@ -127,9 +127,9 @@ class Record:
 
     def require_placebos(self, call: str, *, universal: bool) -> None:
         if self.options.get("rebase") or "difference" in self.parts[0].key:
-            made = "been rebased" if self.options.get("rebase") else "no placebo cells"
+            made = "has been rebased" if self.options.get("rebase") else "is a difference"
             raise InputError(
-                f"{call} needs a fit's own placebo cells, and this one has {made}. Call it on the "
+                f"{call} needs a fit's own placebo cells, and this one {made}. Call it on the "
                 "fit that this was made from."
             )
         if not (~self.cells.post & ~self.cells.anticipating & ~self.cells.failed).any():

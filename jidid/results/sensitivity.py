@@ -144,11 +144,16 @@ def _with_leads(record: Record, study: Aggregation) -> tuple[Aggregation, float]
     whole = plan_aggregation(cells, replace(request, of="reduced_form", window=window))
     bases = np.unique(cells.base_event_time[whole.used])
     if len(bases) > 1:
-        own = whole.used[cells.base_event_time[whole.used] == bases[-1]]
+        leads = [(cells.base_event_time == base) & (cells.event_time < base) for base in bases]
+        own = cells.cohort[max(leads, key=np.sum)].unique()
+        spelled = [
+            show(each if isinstance(each, int | float) else display.label(each))
+            for each in own.tolist()
+        ]
         raise InputError(
             "The waves are uneven, and the cohorts' base periods lie at different event times "
             f"({listing(map(show, bases))}), so their event study is not one path. Take those "
-            f"that agree: cohorts=[{listing(map(show, cells.cohort[own].unique()), 99)}]."
+            f"that agree: cohorts=[{', '.join(spelled)}]."
         )
     if not (whole.labels < bases[0]).any():
         raise InputError(

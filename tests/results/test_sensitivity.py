@@ -167,7 +167,7 @@ def test_uneven_waves_and_anticipation():
     np.testing.assert_allclose(ends(uneven.sensitivity("relative", 1, 2))[0], [1.0, 1.8], atol=1e-6)
     np.testing.assert_allclose(ends(uneven.sensitivity("smoothness", 0, 2))[0], [1, 1], atol=1e-6)
     two = study(states({3: 9, 5: 9, 0: 9}, periods=6).query("time != 4"))
-    with pytest.raises(jidid.InputError, match=r"uneven.*cohorts=\[3\]"):
+    with pytest.raises(jidid.InputError, match=r"uneven.*cohorts=\[5\]"):
         two.sensitivity()
 
 
