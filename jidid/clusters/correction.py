@@ -19,7 +19,7 @@ from jidid.clusters.leverage import rescale
 from jidid.clusters.noise import fit_variance
 from jidid.clusters.roster import PER_PROCESS, Roster, Sums, sum_by_cluster, take_rosters
 from jidid.clusters.sides import Linearised, Side, linearise, list_sides, relative_reach
-from jidid.passes.influence import Corrected, influence_lanes, outer_sums
+from jidid.passes.influence import ArmInfluence, Corrected, influence_lanes, outer_sums
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
 
@@ -51,6 +51,7 @@ class Correction(NamedTuple):
     contributions: dict[int, Contribution]
     by_size: Float[np.ndarray, "subgroups 3"]  # a cluster's variance is its smallness times this
     donor_df: Float[np.ndarray, " cells"]  # infinite where nothing is borrowed
+    corrected: Corrected
 
 
 def correct(solution: Solution, split: Split) -> Correction:
@@ -71,7 +72,8 @@ def correct(solution: Solution, split: Split) -> Correction:
         return rosters[arm].smallness @ by_size[arm // (arms.shape[1] * arms.shape[2])]
 
     contributions = _rescaled(linear, sums, {arm: noise(arm) for arm in sums}, arms.shape[2])
-    covariance = outer_sums(solution, split, _corrected(solution, split, contributions, rosters))
+    corrected = _corrected(solution, split, contributions, rosters)
+    covariance = outer_sums(solution, split, corrected)
 
     needs = {arm: each.borrowed for arm, each in contributions.items() if each.borrowed.any()}
     donor_df = np.full(len(cells), np.inf)
@@ -92,7 +94,7 @@ def correct(solution: Solution, split: Split) -> Correction:
         entries = solution.output_entries(wanted).ravel()
         covariance[np.ix_(entries, entries)] += found.covariance.reshape(len(entries), -1)
         donor_df[wanted] = found.df
-    return Correction(covariance, sides, rosters, contributions, by_size, donor_df)
+    return Correction(covariance, sides, rosters, contributions, by_size, donor_df, corrected)
 
 
 def _in_cells(by_arm: ByArm, source: dict[int, Sums], target: dict[int, Sums]) -> ByArm:
@@ -196,15 +198,11 @@ def _corrected(
 ) -> Corrected:
     share_entry = np.full(len(solution.tiling.arms.weight), -1)
     share_entry[solution.tiling.arms.of_group] = solution.size_entries(split.scheduler.tiles.groups)
-    corrected = Corrected(np.isin(solution.tiling.arms.of_group, list(contributions)), [], [], [])
+    corrected = Corrected(np.isin(solution.tiling.arms.of_group, list(contributions)), {})
     for arm, each in contributions.items():
         process, position = np.divmod(rosters[arm].cluster, PER_PROCESS)
         influence = (each.sums.influence * np.sqrt(each.factor)).sum(2).reshape(-1, len(position))
-        corrected.entries.append(
-            np.append(solution.output_entries(each.sums.cells).ravel(), share_entry[arm])
-        )
-        corrected.clusters.append(position[process == solution.team.rank])
-        corrected.influence.append(
-            np.vstack([influence, rosters[arm].weight])[:, process == solution.team.rank]
-        )
+        entries = np.append(solution.output_entries(each.sums.cells).ravel(), share_entry[arm])
+        own, influence = process == solution.team.rank, np.vstack([influence, rosters[arm].weight])
+        corrected.arms[arm] = ArmInfluence(entries, position[own], influence[:, own])
     return corrected

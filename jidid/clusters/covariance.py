@@ -1,24 +1,34 @@
 """The covariance stage: the state, with the sum over clusters of their influence's products."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jidid.clusters.correction import correct
 from jidid.clusters.summary import working_model
 from jidid.inference.state import State, StateParts
-from jidid.passes.influence import outer_sums
+from jidid.passes.influence import Corrected, outer_sums
 from jidid.passes.solution import Solution
 
 
 def estimate_state(solution: Solution) -> State:
-    """Several splits are averaged, and the spread between them is added to the covariance."""
+    return state_with_influence(solution)[0]
+
+
+def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
+    """The state and, for a single split, the influence of its small arms.
+
+    Several splits are averaged, and the spread between them is added to the covariance.
+    """
     design, arms, entries = solution.design, solution.tiling.arms, solution.entries
     splits, names, working = solution.splits, design.names, None
-    values = solution.states()
+    values, corrected = solution.states(), None
     value, covariance = values.mean(1), np.zeros((solution.size, solution.size))
     for split in splits:
         if solution.tiling.small:
             correction = correct(solution, split)
             covariance += correction.covariance
+            corrected = correction.corrected if len(splits) == 1 else None
             working = working or working_model(
                 correction,
                 arms,
@@ -48,4 +58,4 @@ def estimate_state(solution: Solution) -> State:
     if solution.tiling.inference != "asymptotic":
         fewest = arms.sides(design).min(1)
         effective = StateParts(fewest, fewest, np.full(len(entries.size), np.inf)).joined()
-    return State(value, covariance, None, working, effective)
+    return State(value, covariance, None, working, effective), corrected

@@ -9,14 +9,16 @@ from jaxtyping import Float
 
 from jidid.inference.state import State
 from jidid.inference.working import WorkingModel
-from jidid.passes.influence import influence_sums, outer_sums, range_length
+from jidid.passes.influence import Corrected, influence_sums, outer_sums, range_length
 from jidid.passes.solution import Solution
 
 
-def shared_outer_sums(solutions: list[Solution]) -> Float[np.ndarray, "states states"]:
+def shared_outer_sums(
+    solutions: list[Solution], corrected: list[Corrected | None]
+) -> Float[np.ndarray, "states states"]:
     """The sandwich of several solutions' states, end to end. Clusters are matched by label."""
     if len(solutions) == 1 and len(solutions[0].splits) == 1:
-        return outer_sums(solutions[0], solutions[0].splits[0])
+        return outer_sums(solutions[0], solutions[0].splits[0], corrected[0])
     labels = [each.tiling.clusters for each in solutions]
     every = labels[0].append(labels[1:]).unique()
     every = every.sort_values() if all(own.is_monotonic_increasing for own in labels) else every
@@ -25,14 +27,11 @@ def shared_outer_sums(solutions: list[Solution]) -> Float[np.ndarray, "states st
     total = np.zeros((edges[-1], edges[-1]))
     for first in range(0, len(every), step):
         sums = np.zeros((edges[-1], min(step, len(every) - first)))
-        for solution, position, rows in zip(
-            solutions, positions, np.split(sums, edges[1:-1]), strict=True
-        ):
-            own = position[first : first + step]
+        for at, (solution, position) in enumerate(zip(solutions, positions, strict=True)):
+            own, rows = position[first : first + step], sums[edges[at] : edges[at + 1]]
             span = own[own >= 0].min(initial=len(every)), own.max() + 1
-            for start, found in (
-                influence_sums(solution, solution.splits, span=span) if span[1] else ()
-            ):
+            ranges = influence_sums(solution, solution.splits, corrected=corrected[at], span=span)
+            for start, found in ranges if span[1] else ():
                 here = (start <= own) & (own < start + found.shape[1])
                 rows[:, here] = found[:, own[here] - start]
         total += sums @ sums.T

@@ -8,7 +8,7 @@ with the loadings a and c of the totals pass. These are added by cluster, or int
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jidid.design.design import Design
@@ -51,6 +52,7 @@ class Influence:
     program: Program
     fits_count: bool
     reach: bool = False
+    shared: bool = False  # whether some lanes leave their first stage to others
     by_row = True
 
     @property
@@ -67,6 +69,11 @@ class Influence:
         linear = rows.x.indices(coefficients)
         effects = jax.jit(partial(self._effects, roles, on_totals))  # traced once
         results = effects(rows, linear)
+        if self.shared:
+            assert rows.needs is not None
+            results[1] = lax.cond(
+                rows.needs[0], lambda: effects(rows, linear)[1], lambda: jnp.zeros_like(results[0])
+            )
         if self.reach:
             low, high = (tuple(jnp.full_like(rows.weight, v) for v in end) for end in ends)
             top, bottom = (effects(rows._replace(now=n, base=low), linear)[0] for n in (high, low))
@@ -122,20 +129,36 @@ def influence_lanes(solution: Solution, split: Split) -> tuple[Influence, Lanes]
     return kernel, kernel.loaded(lanes, split.on_totals, split.on_scores, solution.design)
 
 
+class ArmInfluence(NamedTuple):
+    entries: Int[np.ndarray, " entries"]  # of the state; the last is the arm's cohort size
+    clusters: Int[np.ndarray, " clusters"]
+    influence: Float[np.ndarray, "entries clusters"]
+
+
 class Corrected(NamedTuple):
-    """Clusters' influence on some entries of the state, to use in place of some groups' own."""
+    """Some arms' influence by cluster, to use in place of their groups' own."""
 
     groups: Bool[np.ndarray, " groups"]
-    entries: list[Int[np.ndarray, " entries"]]
-    clusters: list[Int[np.ndarray, " clusters"]]
-    influence: list[Float[np.ndarray, "entries clusters"]]
+    arms: dict[int, ArmInfluence]
+
+    def beside(self, other: Corrected) -> Corrected:
+        """With the influence on other cells."""
+        arms = self.arms | other.arms
+        for arm in self.arms.keys() & other.arms.keys():
+            (entries, _, influence), more = self.arms[arm], other.arms[arm]
+            arms[arm] = ArmInfluence(
+                np.append(entries[:-1], more.entries),
+                more.clusters,
+                np.vstack([influence[:-1], more.influence]),
+            )
+        return Corrected(self.groups | other.groups, arms)
 
 
 class _Piece(NamedTuple):
     """Some tiles of one group: their rows' influence on the entries of the state that they move."""
 
     tiles: Int[np.ndarray, " tiles"]
-    entries: Int[np.ndarray, "outputs cells"]
+    entries: Int[np.ndarray, " entries"]  # output by output
     influence: list[Float[np.ndarray, "tiles cells rows"]]  # for each output
     share_entry: int
     weight: Float[np.ndarray, "tiles rows"]  # a unit's influence on its cohort's size
@@ -150,12 +173,22 @@ def _pieces(
     kernel, lanes = influence_lanes(solution, split)
     tiles = split.scheduler.tiles
     shares = solution.size_entries(tiles.groups)
+    needs = solution.first_stage_sources[lanes.item] == lanes.item
+    if not needs.all():
+        kernel, lanes = replace(kernel, shared=True), lanes._replace(needs=needs[:, None])
 
     def piece(segment: Segment) -> Any:
         own, entries = segment.tiles, solution.output_entries(lanes.item[segment.lanes])
         weight = tiles.slabs[tiles.slab[own[0]]].weight[tiles.position[own], 0]
-        influence = segment.outputs[: len(entries)]
-        return reduce(_Piece(own, entries, influence, shares[tiles.group[own[0]]], weight))
+        influence, listed = segment.outputs[: len(entries)], list(entries)
+        if kernel.shared:
+            influence[1], listed[1] = (
+                influence[1][:, needs[segment.lanes]],
+                entries[1, needs[segment.lanes]],
+            )
+        return reduce(
+            _Piece(own, np.concatenate(listed), influence, shares[tiles.group[own[0]]], weight)
+        )
 
     return split.scheduler.segments(kernel, lanes, piece, only)
 
@@ -187,9 +220,9 @@ def outer_sums(
     for entries, gram in _pieces(solution, split, outer_products, only):
         total[np.ix_(entries, entries)] += gram
     if corrected is not None:
-        for entries, influence in zip(corrected.entries, corrected.influence, strict=True):
+        for entries, _, influence in corrected.arms.values():
             total[np.ix_(entries, entries)] += influence @ influence.T
-    return solution.team.sum(total[:-1, :-1])
+    return solution.team.sum(total[np.ix_(*[solution.entry_sources] * 2)])
 
 
 def range_length(entries: int) -> int:
@@ -227,9 +260,11 @@ def influence_sums(
                 owner = np.where((start <= owner) & (owner < stop), owner - start, -1)
                 for entry, influence in zip(entries, rows, strict=True):
                     np.add.at(sums[entry], owner, influence.ravel())
-        for entries, owner, influence in zip(*(corrected or ())[1:], strict=True):
+        for entries, owner, influence in corrected.arms.values() if corrected else ():
             own = (start <= owner) & (owner < stop)
             sums[np.ix_(entries, owner[own] - start)] += influence[:, own]
+        copied = np.flatnonzero(solution.entry_sources != np.arange(solution.size))
+        sums[copied] = sums[solution.entry_sources[copied]]
         if len(splits) > 1:
             sums /= len(splits)
         yield start, sums[:-1, : stop - start]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +35,7 @@ class Nuisances:
     predictions: Predictions | None
     failures: dict[int, str]
 
-    def lanes(self, skipped: dict[int, str]) -> Lanes:
+    def lanes(self, skipped: Collection[int]) -> Lanes:
         return cell_lanes(self.plan, self.fitted.coefficients, self.predictions, skipped)
 
 
@@ -81,7 +81,7 @@ def _failed_fits(plan: Plan, program: Program, fitted: Fitted) -> dict[int, str]
 
 
 def cell_lanes(
-    plan: Plan, coefficients: np.ndarray, predictions: Predictions | None, skipped: dict[int, str]
+    plan: Plan, coefficients: np.ndarray, predictions: Predictions | None, skipped: Collection[int]
 ) -> Lanes:
     pairs = np.flatnonzero(~np.isin(plan.cell, list(skipped)))
     return Lanes(

@@ -104,8 +104,8 @@ def _refit(
     moments, kernel = take_moments(scheduler, plan), Totals(program, derivatives=False)
     needed, trim = needed_fits(plan, skipped), program.setting.trim
     fitted = fit_glms(scheduler, plan, moments, needed, trim, warm=split.fitted)
-    lanes = kernel.branched(cell_lanes(plan, fitted.coefficients, None, skipped))
-    totals = kernel.unpack(scheduler.sums(kernel, lanes, cells))[0]
+    lanes = cell_lanes(plan, fitted.coefficients, None, skipped)
+    totals = kernel.unpack(kernel.run(scheduler, lanes, cells))[0]
     values = combine(program, totals.reshape(-1, totals.shape[-1])).value
     failed = np.zeros((cells, scheduler.draws), bool)
     np.logical_or.at(failed, plan.cell, (~fitted.converged | fitted.separated)[plan.fit].any(1))

@@ -14,6 +14,7 @@ from jidid.estimands.program import Program
 from jidid.inference.state import StateParts
 from jidid.passes.plan import stratum_code
 from jidid.passes.scheduler import Scheduler
+from jidid.passes.sharing import first_stage_sources
 from jidid.passes.totals import Split
 from jidid.runtime.team import Team
 from jidid.tiles.tiles import Groups
@@ -44,6 +45,16 @@ class Solution:
     def entries(self) -> StateParts[Int[np.ndarray, " entries"]]:
         design = self.design
         return StateParts.positions(len(design.cells), len(design.subgroups) * len(design.cohorts))
+
+    @cached_property
+    def first_stage_sources(self) -> Int[np.ndarray, " cells"]:
+        return first_stage_sources(self.design, self.estimator, self.failures)
+
+    @cached_property
+    def entry_sources(self) -> Int[np.ndarray, " state"]:
+        """For each entry, the one whose influence it has."""
+        entries = self.entries
+        return entries._replace(first_stage=entries.first_stage[self.first_stage_sources]).joined()
 
     @property
     def size(self) -> int:

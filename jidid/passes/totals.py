@@ -31,7 +31,8 @@ from jidid.passes.loop import Rows
 from jidid.passes.newton import Fitted
 from jidid.passes.nuisances import Nuisances
 from jidid.passes.plan import Plan
-from jidid.passes.scheduler import Lanes
+from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.passes.sharing import first_stage_sources
 from jidid.runtime.compiled import compiled
 from jidid.tiles.encoding import Shape
 
@@ -48,6 +49,7 @@ class Totals:
 
     program: Program
     derivatives: bool
+    reduced_form_only: bool = False
     by_row = False
 
     @property
@@ -59,9 +61,18 @@ class Totals:
         return [*program.groups, *overlap, *derivatives]
 
     @property
+    def wanted(self) -> list[int]:
+        program, count = self.program, len(self.groups)
+        if not self.reduced_form_only:
+            return list(range(count))
+        terms = program.output_terms[0]
+        slopes = enumerate(program.depends * self.derivatives, count - len(program.depends))
+        return [*terms, *(at for at, (term, _) in slopes if term in terms)]
+
+    @property
     def branches(self) -> dict[Group, list[int]]:
-        groups = self.groups
-        return {group: [at for at, own in enumerate(groups) if own == group] for group in groups}
+        groups, wanted = self.groups, self.wanted
+        return {groups[at]: [own for own in wanted if groups[own] == groups[at]] for at in wanted}
 
     def shapes(self, x: Shape, rows: int) -> Shapes:
         return tuple((len(sums), x.k) for sums in self.branches.values())
@@ -111,10 +122,18 @@ class Totals:
         needs = np.column_stack([member[group] for group in self.branches])
         return lanes._replace(flags=None, needs=needs)
 
-    def unpack(self, results: list[Float[np.ndarray, "cells draws sums k"]]) -> list[np.ndarray]:
+    def run(
+        self, scheduler: Scheduler, lanes: Lanes, cells: int
+    ) -> Float[np.ndarray, "cells draws sums k"]:
+        results = scheduler.sums(self, self.branched(lanes), cells)
+        sums = np.zeros((cells, scheduler.draws, len(self.groups), scheduler.shape.k))
+        for own, result in zip(self.branches.values(), results, strict=True):
+            sums[:, :, own] = result
+        return sums
+
+    def unpack(self, sums: Float[np.ndarray, "cells draws sums k"]) -> list[np.ndarray]:
         """Totals, overlap and derivatives. A total is the sum against the design's intercept."""
-        order = np.argsort(np.concatenate(list(self.branches.values())))
-        sums, terms = np.concatenate(results, axis=2)[:, :, order], len(self.program.groups)
+        terms = len(self.program.groups)
         overlap_shape = (len(self.program.propensities), 3)
         totals, overlap, slopes = np.split(sums, [terms, terms + np.prod(overlap_shape)], axis=2)
         return [totals[..., 0], overlap[..., 0].reshape(*sums.shape[:2], *overlap_shape), slopes]
@@ -133,9 +152,16 @@ class Split(Nuisances):
 def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> Split:
     program, failures = estimator.program, dict(nuisances.failures)
     kernel = Totals(program, estimator.method.fits_count)
-    lanes = kernel.branched(nuisances.lanes(failures))
-    sums = kernel.unpack(nuisances.scheduler.sums(kernel, lanes, len(design.cells)))
-    totals, overlap, derivatives = (each[:, 0] for each in sums)
+    source = first_stage_sources(design, estimator, failures)
+    shares = source != np.arange(len(source))
+    skipped = [*failures, *np.flatnonzero(shares)]
+    sums = kernel.run(nuisances.scheduler, nuisances.lanes(skipped), len(source))[source]
+    if shares.any():
+        rest = replace(kernel, reduced_form_only=True)
+        lanes = nuisances.lanes(np.flatnonzero(~shares).tolist())
+        own = np.ix_(shares, [0], rest.wanted)
+        sums[own] = rest.run(nuisances.scheduler, lanes, len(source))[own]
+    totals, overlap, derivatives = (each[:, 0] for each in kernel.unpack(sums))
     outputs = combine(program, totals)
     finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
     for cell in np.flatnonzero(~finite).tolist():

@@ -38,7 +38,7 @@ def assemble(
         parts=tuple(Part(key, cautions.for_cells(cells.part == at)) for at, key in enumerate(keys)),
         sample=solution.tiling.sample,
         notes=(*solution.tiling.notes, *solution.estimator.notes, *cautions.for_study()),
-        link=Link(call, reopen, state.value, lambda x: x, np.arange(len(cells))),
+        link=Link(call, solution.design, reopen, state.value, lambda x: x, np.arange(len(cells))),
     )
 
 

@@ -77,6 +77,7 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     if record.options.get("rebase"):
         raise InputError("heterogeneity() takes one base period. Call it before rebase().")
     call, key, team = link.call, record.parts[0].key, Team.current()
+    group = link.design.subgroups[link.design.cells.by[np.asarray(link.cells)[0]]]
     covariates = Covariates.parse(formula, call.supply.columns)
     for name in covariates.columns:
         check_column("heterogeneity", name, call.supply.columns)
@@ -101,7 +102,7 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
         return Derived(call.supply, [recipe], team.size == 1), replace(options, method=estimand)
 
     with call.solve(*problem(zip(left, right, strict=True), np.zeros(count))) as solution:
-        pool = _Pool.of(solution, key.get("group"), len(left))
+        pool = _Pool.of(solution, group, len(left))
         value = solution.states().mean(1)
     if not notes and call.options.method != "dml":
         _check_same_rows(record, StateParts.of(value, pool.cells).reduced_form[pool.rows[0]])
@@ -111,9 +112,7 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     gamma = np.linalg.solve(gram, pool.mean(value, "reduced_form")[left == right])
 
     moments = call.record(*problem([(j, 0) for j in range(count)], gamma))
-    parts = [
-        at for at, part in enumerate(moments.parts) if part.key.get("group") == key.get("group")
-    ]
+    parts = [at for at, part in enumerate(moments.parts) if part.key.get("group") == group]
     moments = moments.restricted(parts, several=True)
     if record.state.draw_count:
         moments = moments.bootstrapped(record.state.draw_count + record.failed_draws, 0)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.clusters.covariance import estimate_state
+from jidid.clusters.covariance import estimate_state, state_with_influence
 from jidid.clusters.joint import joined_state, shared_outer_sums
 from jidid.inference.cells import CellTable
 from jidid.inference.state import State, StateParts
 from jidid.options import Options
+from jidid.passes.influence import Corrected
 from jidid.passes.solution import Solution
 from jidid.results.record import Own, Part, Record
 
@@ -28,11 +30,12 @@ class _Outcome(NamedTuple):
 
 def join_outcomes(solved: list[tuple[Solution, Assembler]], options: Options) -> Record:
     solutions = [solution for solution, _ in solved]
-    found: dict[Any, _Outcome] = {}
+    found, corrected = dict[Any, _Outcome](), []
     for offset, (solution, assemble) in zip(
         np.cumsum([0, *(s.size for s in solutions)]), solved, strict=False
     ):
-        wholes = _by_outcome(solution, assemble)
+        wholes, influence = _by_outcome(solution, assemble)
+        corrected.append(influence)
         for name, whole in zip(solution.design.names.outcomes, wholes, strict=True):
             parts = [at for at, part in enumerate(whole.parts) if part.key["outcome"] == name]
             record = _renamed(
@@ -45,7 +48,7 @@ def join_outcomes(solved: list[tuple[Solution, Assembler]], options: Options) ->
     if len(solved) == 1 and not solutions[0].tiling.small:
         sandwich = wholes[0].state.covariance
     else:
-        sandwich = shared_outer_sums(solutions)
+        sandwich = shared_outer_sums(solutions, corrected)
     state = joined_state([each.state for each in records], sandwich[np.ix_(taken, taken)])
 
     # Each state has its reduced forms, first stages and sizes together, and so must the whole.
@@ -73,14 +76,15 @@ def join_outcomes(solved: list[tuple[Solution, Assembler]], options: Options) ->
     )
 
 
-def _by_outcome(solution: Solution, assemble: Assembler) -> list[Record]:
+def _by_outcome(solution: Solution, assemble: Assembler) -> tuple[list[Record], Corrected | None]:
     """The small-sample correction learns from an outcome's residuals, so each gets its own."""
     design, count = solution.design, len(solution.design.names.outcomes)
     if not solution.tiling.small:
-        return [assemble(solution, estimate_state(solution))] * count
+        return [assemble(solution, estimate_state(solution))] * count, None
     outcome = design.cells.component * count // len(design.positions)
-    views = (solution.only(outcome == at) for at in range(count))
-    return [assemble(view, estimate_state(view)) for view in views]
+    views = [solution.only(outcome == at) for at in range(count)]
+    states, corrected = zip(*map(state_with_influence, views), strict=True)
+    return list(map(assemble, views, states)), corrected[0] and reduce(Corrected.beside, corrected)
 
 
 def _renamed(record: Record, first: Any, name: Any) -> Record:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jidid.design.design import Design
 from jidid.errors import InputError, check_integer, listing, show, warn
 from jidid.estimands.presets import PRESETS
 from jidid.inference.cells import CellTable
@@ -36,6 +37,7 @@ class Call(NamedTuple):
 @dataclass(frozen=True)
 class Link:
     call: Call
+    design: Design
     reopen: Callable[[], AbstractContextManager[Solution]]
     value: Float[np.ndarray, " root"]  # the whole solution's state
     transform: Function  # from that state to the result's own

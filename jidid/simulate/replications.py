@@ -94,6 +94,12 @@ def _checked(call: Mapping[str, Any]) -> dict[str, Any]:
         **call,
     }
     Options(**options)
+    for name in ("outcome", "unit"):
+        if isinstance(options.get(name), list):
+            raise InputError(
+                f"In a Monte Carlo, {name} is one column. Add an estimator for each outcome, and "
+                "have the simulator make one id."
+            )
     return options
 
 

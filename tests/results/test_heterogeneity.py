@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from common import fit, noted
@@ -88,3 +90,15 @@ def test_cross_fitting_keeps_the_fits_folds(cross):
     result = fit(cross, unit=None, method="dml", **ASYMPTOTIC)
     found = result.heterogeneity("1").to_frame().iloc[0]
     assert (found["estimate"], found["se"]) == pytest.approx(result.aggregate("pooled").overall[:2])
+
+
+def test_in_a_monte_carlo_each_replication_has_its_own():
+    def projected(result):
+        return result[1].heterogeneity("x").to_frame()
+
+    draw = partial(jidid.simulate.staggered, 1500, periods=4, shift=2.0, group=True)
+    call = {"unit": "unit", "covariates": ["x"], "by": "group"}
+    found = jidid.simulate.monte_carlo(draw, {"dr": call}, replications=2, summary=projected)
+    np.testing.assert_allclose(
+        found["estimate"][2:], projected(fit(draw(seed=1), **call))["estimate"], rtol=1e-6
+    )
