@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 from jaxtyping import Float
@@ -40,18 +40,13 @@ def shared_outer_sums(
 
 def joined_state(states: list[State], sandwich: Float[np.ndarray, "entries entries"]) -> State:
     """The states end to end, with the canonical correlations that the sandwich has between them."""
-    from scipy.linalg import block_diag
-
     edges = np.cumsum([0, *(len(each.value) for each in states)])
-    blocks = [slice(*pair) for pair in pairwise(edges)]
-    carry = block_diag(
-        *(
-            _carrier(sandwich[at, at], each.covariance)
-            for at, each in zip(blocks, states, strict=True)
-        )
-    )
-    covariance = carry @ sandwich @ carry.T
-    for at, each in zip(blocks, states, strict=True):
+    covariance = sandwich.copy()
+    for at, each in zip(starmap(slice, pairwise(edges)), states, strict=True):
+        if not np.allclose(sandwich[at, at], each.covariance, 1e-10, 0):
+            carrier = _carrier(sandwich[at, at], each.covariance)
+            covariance[at] = carrier @ covariance[at]
+            covariance[:, at] = covariance[:, at] @ carrier.T
         covariance[at, at] = each.covariance
     counts = [each.effective for each in states if each.effective is not None]
     return State(
@@ -67,8 +62,6 @@ def _carrier(
     source: Float[np.ndarray, "n n"], target: Float[np.ndarray, "n n"]
 ) -> Float[np.ndarray, "n n"]:
     """The map that gives errors with one covariance the other, as far as its rank allows."""
-    if np.array_equal(source, target):
-        return np.eye(len(source))
     size = np.sqrt(np.diag(target))
     inverse = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
 

@@ -222,7 +222,10 @@ def outer_sums(
     if corrected is not None:
         for entries, _, influence in corrected.arms.values():
             total[np.ix_(entries, entries)] += influence @ influence.T
-    return solution.team.sum(total[np.ix_(*[solution.entry_sources] * 2)])
+    copies, sources = solution.copied_entries
+    total[copies] = total[sources]
+    total[:, copies] = total[:, sources]
+    return solution.team.sum(total[:-1, :-1])
 
 
 def range_length(entries: int) -> int:
@@ -263,8 +266,8 @@ def influence_sums(
         for entries, owner, influence in corrected.arms.values() if corrected else ():
             own = (start <= owner) & (owner < stop)
             sums[np.ix_(entries, owner[own] - start)] += influence[:, own]
-        copied = np.flatnonzero(solution.entry_sources != np.arange(solution.size))
-        sums[copied] = sums[solution.entry_sources[copied]]
+        copies, sources = solution.copied_entries
+        sums[copies] = sums[sources]
         if len(splits) > 1:
             sums /= len(splits)
         yield start, sums[:-1, : stop - start]

@@ -51,10 +51,11 @@ class Solution:
         return first_stage_sources(self.design, self.estimator, self.failures)
 
     @cached_property
-    def entry_sources(self) -> Int[np.ndarray, " state"]:
-        """For each entry, the one whose influence it has."""
-        entries = self.entries
-        return entries._replace(first_stage=entries.first_stage[self.first_stage_sources]).joined()
+    def copied_entries(self) -> Int[np.ndarray, "2 copies"]:
+        """The first stages that are another outcome's, and those others."""
+        source = self.first_stage_sources
+        shares = np.flatnonzero(source != np.arange(len(source)))
+        return self.entries.first_stage[[shares, source[shares]]]
 
     @property
     def size(self) -> int:
