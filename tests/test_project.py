@@ -97,3 +97,9 @@ def test_importing_starts_nothing():
     assert (
         subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "False set()"
     )
+
+
+def test_the_readme_shows_what_its_study_prints(capsys):
+    readme = (ROOT / "README.md").read_text()
+    exec(BLOCK.search(readme)[1], {})
+    assert f"```text\n{capsys.readouterr().out}```" in readme
