@@ -42,10 +42,10 @@ def admit(batch: Batch, design: Design) -> Admission:
         if count := int(np.count_nonzero(units)):
             chosen = slice(None) if count == len(units) else units
             rows = count * layout.periods if seen is None else np.count_nonzero(seen[chosen])
-            clusters = labels["cluster"][chosen].present() if "cluster" in labels else None
+            clusters = labels["cluster"].present(units) if "cluster" in labels else None
             if "unit" in labels:
-                count = len(labels["unit"][chosen].present())
-            cohorts = labels["cohort"][chosen].present()
+                count = len(labels["unit"].present(units))
+            cohorts = labels["cohort"].present(units)
             tallies.append(Tally(reason, int(rows), count, clusters, cohorts))
     if complete and isinstance(layout, Scattered):
         layout = replace(layout, seen=None)

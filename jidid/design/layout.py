@@ -43,9 +43,14 @@ class Rectangular:
         """A row that differs from its unit's first, if there is one."""
         if self.periods == 1:
             return None
-        differs = column[1:] != column[:-1]
-        differs[self.periods - 1 :: self.periods] = False
-        return int(differs.argmax()) + 1 if differs.any() else None
+        step = _STRETCH * self.periods // 4
+        for start in range(0, len(column), step):
+            own = column[start : start + step]
+            differs = own[1:] != own[:-1]
+            differs[self.periods - 1 :: self.periods] = False
+            if differs.any():
+                return start + int(differs.argmax()) + 1
+        return None
 
     def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
         def read(column: Column) -> np.ndarray:

@@ -24,7 +24,10 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> Extent:
-        low, high = float(values.min()), float(values.max())
+        # By stretches, so that the second reading is from cache.
+        parts = (values[at : at + 2**16] for at in range(0, len(values), 2**16))
+        ends = np.array([(part.min(), part.max()) for part in parts], float)
+        low, high = float(ends.min()), float(ends.max())
         if low not in (0, 1) or high not in (0, 1):
             return cls(low, high, low if high in (0, 1) else high)
         if values.dtype.kind != "f":

@@ -132,8 +132,13 @@ class Labels:
     def __getitem__(self, rows: Any) -> Labels:
         return Labels(self.codes[rows], self.levels)
 
-    def present(self) -> pd.Index:
-        return self.levels[np.bincount(self.codes, minlength=len(self.levels)) > 0]
+    def present(self, rows: Bool[np.ndarray, " n"]) -> pd.Index:
+        """The levels that some rows have. A glance usually finds them all."""
+        for step in (97, 1):
+            found = np.bincount(self.codes[::step][rows[::step]], minlength=len(self.levels)) > 0
+            if found.all():
+                break
+        return self.levels[found]
 
 
 def union(indexes: Iterable[pd.Index]) -> pd.Index:

@@ -1,17 +1,23 @@
 """Arrays that JAX can share, and positions in runs."""
 
+from __future__ import annotations
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX's CPU back end uses in place and does not copy."""
+def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX's CPU back end uses in place and does not copy."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 64, np.uint8)
+    buffer = allocate(size + 64, np.uint8)
     start = -buffer.ctypes.data % 64
     return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
 def ranks_within(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " total"]:

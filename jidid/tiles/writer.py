@@ -12,7 +12,7 @@ from jaxtyping import Int
 from jidid.design.batch import Batch
 from jidid.design.covariates import Covariate
 from jidid.design.layout import Layout
-from jidid.runtime.arrays import aligned_zeros, ranks_within, stable_order
+from jidid.runtime.arrays import aligned_empty, aligned_zeros, ranks_within, stable_order
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
 from jidid.runtime.threads import in_threads, threads_for
@@ -20,6 +20,7 @@ from jidid.tiles.encoding import Encoding
 from jidid.tiles.tiles import Lines, Members, Slab
 
 MOST_TILES = 128  # in a slab
+_GATHERED = 2**18  # values of one column
 
 
 class Written(NamedTuple):
@@ -58,7 +59,7 @@ def write_tiles(
     start = np.repeat(bounds[:-1], counts) + geometry.rows * ranks_within(counts)
     size = np.minimum(np.repeat(bounds[1:], counts) - start, geometry.rows)
 
-    writer = _Writer(batch, placement, encoding, geometry)
+    writer = _Writer(batch, placement, encoding, geometry, spool is not None)
     per_slab = min(writer.capacity, max(1, len(start) // geometry.devices))
 
     def write(first: int) -> Written:
@@ -83,6 +84,7 @@ class _Writer:
     placement: Placement
     encoding: Encoding
     geometry: Geometry
+    spooled: bool
 
     def __post_init__(self) -> None:
         batch, layout, shape = self.batch, self.placement.layout, self.encoding.shape
@@ -115,8 +117,17 @@ class _Writer:
         )
 
     def fill(self, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> tuple[Lines, Members]:
-        batch, layout, lines = self.batch, self.placement.layout, self._allocate()
-        slab, position = lines.slab(len(units)), self.encoding.position
+        lines = self._allocate()
+        slab = lines.slab(len(units))
+        # A few tiles at a time, so that what is gathered is still in cache when it is written.
+        step = max(1, _GATHERED // (units.shape[1] * self.placement.layout.periods))
+        for own in (slice(at, at + step) for at in range(0, len(units), step)):
+            self._write(Slab(*(a if a is None else a[own] for a in slab)), units[own], real[own])
+        unit, cluster = self.placement.first_unit + units, self.placement.cluster
+        return lines, Members(unit, unit if cluster is None else cluster.take(units))
+
+    def _write(self, slab: Slab, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> None:
+        batch, layout, position = self.batch, self.placement.layout, self.encoding.position
         read = layout.reader(units)
 
         def by_period(feature: Covariate) -> np.ndarray:
@@ -137,19 +148,21 @@ class _Writer:
             if at in present or centres[at]:
                 values = by_period(present[at]) if at in present else 0.0
                 np.subtract(values, centres[at], out=slab.numbers[:, :, at], dtype=np.float64)
+            else:
+                slab.numbers[:, :, at] = 0.0
         for at, each in enumerate(self.categories):
             assert slab.codes is not None
             slab.codes[:, :, at] = np.array([position[n] for n in each.names], np.uint16).take(
                 by_period(each)
             )
-        unit, cluster = self.placement.first_unit + units, self.placement.cluster
-        return lines, Members(unit, unit if cluster is None else cluster.take(units))
 
     def _allocate(self) -> Lines:
         """The lines that stay unused are never touched, and so take no memory."""
         arrays: dict[str, Any] = dict.fromkeys(Slab._fields)
         depths = arrays.copy()
         for name, (depth, line, dtype) in self.forms.items():
-            arrays[name] = aligned_zeros((self.lengths[name], *line, self.geometry.rows), dtype)
+            # Spare codes stay 0, and a spool leaves out the lines that do.
+            allocate = aligned_zeros if name == "codes" or self.spooled else aligned_empty
+            arrays[name] = allocate((self.lengths[name], *line, self.geometry.rows), dtype)
             depths[name] = np.uint32(depth) if depth > 1 or name == "values" else None
         return Lines(Slab(**arrays), Slab(**depths), np.uint32(self.placement.layout.periods))
