@@ -59,11 +59,11 @@ class Table(tables.Tabular):
 
     def _sheet(self, digits: int | None = None) -> Sheet:
         digits, results = self._digits if digits is None else digits, self._shown.values()
+        numbers = [_number_format(result, digits) for result in results]
         blocks = [
-            [self._estimates(r, digits) for r in results],
-            [self._first_stage(r, digits) for r in results],
-            [self._design(r) for r in results],
+            list(map(block, results, numbers)) for block in (self._estimates, self._first_stage)
         ]
+        blocks.append(list(map(self._design, results)))
         body, rules = list[list[str]](), []
         for block in blocks:
             rows = sorted(dict.fromkeys(row for own in block for row in own), key="Overall".__eq__)
@@ -94,12 +94,9 @@ class Table(tables.Tabular):
             f"({number(se)})".ljust(len(number(se)) + 1 + room) * bool(se >= 0),
         ]
 
-    def _estimates(self, result: Any, digits: int | None) -> dict[str, list[str]]:
+    def _estimates(self, result: Any, number: Callable[[float], str]) -> dict[str, list[str]]:
         frame, keys = result.to_frame().dropna(subset="estimate"), list(result._keys())
-        number, single = (
-            display.number_format(frame["se"], digits),
-            keys in (["aggregate"], ["estimator"]),
-        )
+        single = keys in (["aggregate"], ["estimator"])
         names = list(frame["term"]) if keys == ["term"] else display.row_names(frame, keys)
         if single:
             effect = result._quantity() == "LATT"
@@ -112,13 +109,11 @@ class Table(tables.Tabular):
             )
         return {name: self._pair(number, *own) for name, own in zip(names, numbers, strict=True)}
 
-    def _first_stage(self, result: Any, digits: int | None) -> dict[str, list[str]]:
+    def _first_stage(self, result: Any, number: Callable[[float], str]) -> dict[str, list[str]]:
         if (found := result._first_stage()) is None:
             return {}
         own = {name: column[0] for name, column in found.columns(result.level).items()}
-        pair = self._pair(
-            display.number_format(found.se, digits), own["estimate"], own["se"], own["p_value"]
-        )
+        pair = self._pair(number, own["estimate"], own["se"], own["p_value"])
         with np.errstate(divide="ignore"):
             return {
                 "First stage": pair,
@@ -159,6 +154,14 @@ class Table(tables.Tabular):
             for name, text in rows.items()
             if text
         }
+
+
+def _number_format(result: Any, digits: int | None) -> Callable[[float], str]:
+    """One for a column, fine enough to show two figures of the first stage's error."""
+    errors, stage = result._estimates().se, result._first_stage()
+    if stage is not None and stage.se[0] > 0:
+        errors = np.minimum(errors, 10 * stage.se[0])
+    return display.number_format(errors, digits)
 
 
 def table(

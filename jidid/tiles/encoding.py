@@ -125,7 +125,7 @@ def encode(design: Design, *, padded: bool) -> Encoding:
         stretches[1:] = stretches[1][:-large], stretches[1][-large:]
     sizes = [1 + len(numbers), *map(len, stretches[1:])]
     if padded:
-        least = 1 if not numbers else 4 if coded else 6
+        least = 1 if not numbers else 3 if coded else 6
         sizes = [_rounded(sizes[0], least), *(size and _rounded(size, 16) for size in sizes[1:])]
     ends = np.cumsum(sizes).tolist()
     held = {
