@@ -200,8 +200,8 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits:
     return result_of(read_record(path))
 
 
-def fit_record(data: Any, options: Options, abreast: int = 1) -> Record:
-    team, hardware = Team.current(), Hardware.resolve(options.devices, abreast)
+def fit_record(data: Any, options: Options, *, repeated: bool = False) -> Record:
+    team, hardware = Team.current(), Hardware.resolve(options.devices, repeated=repeated)
     with team.together():
         supply = with_derived(open_supply(data), options.names, alone=team.size == 1)
     stages = _outcomes if isinstance(options.outcome, list) else _record

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import jidid
-from jidid.errors import InputError, JididWarning
+from jidid.errors import InputError, JididWarning, warn
 from jidid.options import Options
 from jidid.output import Output
 from jidid.reading.file import File, is_parquet
@@ -139,7 +139,7 @@ def estimate(
 ) -> None:
     """Estimate LATT(e, t) from a file."""
     given = dict(locals())
-    with _session():
+    with _session(wait=show == "summary") as said:
         output = _output(file, given)
         reading = {name: given[name] for name in _READING if given[name] is not None}
         data: Any = file if is_parquet(file) and not reading else File(file, **reading)
@@ -159,7 +159,7 @@ def estimate(
             options[name] = int(given[name]) if (given[name] or "").isdecimal() else given[name]
         for name in ("outcome_model", "treatment_model", "propensity_model"):
             options[name] = _LEARNERS[given[name]]() if given[name] in _LEARNERS else given[name]
-        output.write(jidid.estimate(data, **options))
+        said |= output.write(jidid.estimate(data, **options))
 
 
 @app.command()
@@ -186,12 +186,11 @@ def show(
 ) -> None:
     """Show a saved fit."""
     given = dict(locals())
-    with _session():
+    with _session(wait=show == "summary") as said:
         output = _output(fit, given)
         loaded = jidid.load(fit)
-        for note in loaded.notes:
-            _say(f"Note: {note}")
-        output.write(loaded)
+        warn(loaded.notes)
+        said |= output.write(loaded)
 
 
 @app.command()
@@ -266,22 +265,28 @@ def _say(message: str) -> None:
 
 
 @contextlib.contextmanager
-def _session() -> Iterator[None]:
-    said = set[str]()
+def _session(*, wait: bool = False) -> Iterator[set[str]]:
+    """Says each note that is not in the set it gives: at once or, with `wait`, at the end."""
+    said, waiting = set[str](), list[str]()
 
-    def say_once(message: Any, *_: Any, **__: Any) -> None:
-        if not any(each.endswith(str(message)) for each in said):
-            said.add(str(message))
-            _say(f"Note: {message}")
+    def say_once(note: str) -> None:
+        if not any(each.endswith(note) for each in said):
+            said.add(note)
+            _say(f"Note: {note}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JididWarning)
-        warnings.showwarning = say_once
+        warnings.showwarning = lambda message, *_, **__: (waiting.append if wait else say_once)(
+            str(message)
+        )
         try:
-            yield
+            yield said
         except InputError as error:
             _say(f"Error: {error}")
             raise typer.Exit(2) from None
+        finally:
+            for note in waiting:
+                say_once(note)
 
 
 def main() -> None:

@@ -104,7 +104,8 @@ class Output:
         if self.heterogeneity and self.aggregate:
             raise InputError("--aggregate has no effect with --heterogeneity. Leave one out.")
 
-    def write(self, fit: Any) -> None:
+    def write(self, fit: Any) -> set[str]:
+        """Returns the notes that it has printed."""
         if self.rebase is not None:
             fit = fit.rebase(self.rebase, self.rebase_window)
         if self.save is not None:
@@ -127,6 +128,8 @@ class Output:
                 for n, f in members.items()
             }
             _draw(self.plot_event_study, drawn)
+        printed = self.show == "summary" and self.format in _SETTERS
+        return set(results[""]._sheet().notes if printed else ())
 
     def _result(self, fit: Any) -> Any:
         chosen = {"complier_weighted": self.complier_weighted, "balance": self.balance}

@@ -1,4 +1,4 @@
-"""The processes of test_scale.py. Each prints one line of JSON."""
+"""The processes of runtime/test_hardware.py. Each prints one line of JSON."""
 
 import json
 import sys
@@ -20,6 +20,14 @@ def few_clusters(data, **options):
     result = fit(data, covariates=["x"], cluster="state", **options)
     left_out = result.leave_one_out().to_frame().sort_values("cluster")
     return numbers(result, result.aggregate()) + [[each] * 3 for each in left_out["estimate"]]
+
+
+def referee(data):
+    data = data.assign(holes=data["outcome"].where(data["unit"] % 7 > 0))
+    fits = fit(data, outcome=["outcome", "holes"], covariates=["x"], cluster="state")
+    own = fits["holes"]
+    shared = fits.aggregate("pooled").vcov().iloc[0, 1]
+    return [*numbers(own.twfe(), own.heterogeneity("x")), [shared] * 3]
 
 
 def numbers(*results):
@@ -70,9 +78,11 @@ def hosts(port, rank):
     result = fit(own, **options)
     found["together"] = numbers(result, result.aggregate())
     found["together"] += few_clusters(STATES[STATES["state"] % 2 == rank])
+    found["together"] += referee(STATES[STATES["state"] % 2 == rank])
     jax.distributed.shutdown()
     result = fit(data, **options)
-    return found | {"alone": numbers(result, result.aggregate()) + few_clusters(STATES)}
+    alone = numbers(result, result.aggregate()) + few_clusters(STATES) + referee(STATES)
+    return found | {"alone": alone}
 
 
 if __name__ == "__main__":

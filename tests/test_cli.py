@@ -98,3 +98,11 @@ def test_the_demo_shows_the_truth():
     pooled = next(line for line in done.stdout.splitlines() if line.startswith("pooled"))
     assert float(pooled.split()[1]) == pytest.approx(1, abs=0.1)
     assert "The true effect is 1.000" in done.stdout
+
+
+def test_a_note_in_the_summary_is_not_said_again(command):
+    done = command("--cluster=cohort", "--show=summary")
+    assert (done.stdout + done.stderr).count("Note: No interval") == 1
+    assert (
+        "Note: No interval" in command("--cluster=cohort", "--show=summary", "--format=csv").stderr
+    )

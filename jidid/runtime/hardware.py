@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,15 +20,16 @@ class Geometry(NamedTuple):
 class Hardware:
     devices: tuple[Any, ...]
     abreast: int = 1  # tiles that a kernel takes at once, under vmap
+    repeated: bool = False  # whether one specification runs often enough to pay for its own kernels
 
     @classmethod
-    def resolve(cls, devices: Any, abreast: int = 1) -> Hardware:
+    def resolve(cls, devices: Any, *, repeated: bool = False) -> Hardware:
         """From None, "all", a platform's name, a count, a device or a list of devices."""
         available = jax.local_devices()
         if devices is None:
             chosen = [jax.config.values["jax_default_device"] or available[0]]
             if isinstance(chosen[0], str):
-                return cls.resolve(jax.local_devices(backend=chosen[0])[0], abreast)
+                return cls.resolve(jax.local_devices(backend=chosen[0])[0], repeated=repeated)
         elif isinstance(devices, str):
             try:
                 chosen = available if devices == "all" else jax.local_devices(backend=devices)
@@ -54,8 +55,8 @@ class Hardware:
                 f"devices={devices!r} must be 'all', a platform, a count, or devices from "
                 "jax.local_devices()."
             )
-        hardware = cls(tuple(chosen), abreast)
-        return hardware if hardware.on_cpu else cls(hardware.devices, abreast=8)
+        hardware = cls(tuple(chosen), repeated=repeated)
+        return hardware if hardware.on_cpu else replace(hardware, abreast=8)
 
     @property
     def on_cpu(self) -> bool:

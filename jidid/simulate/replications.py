@@ -22,8 +22,7 @@ from jidid.tiles.tiling import MANY_CLUSTERS
 
 _REPLICATION = "replication"
 _DEFAULTS = {"outcome": "outcome", "treatment": "treatment", "time": "time", "cohort": "cohort"}
-_BATCH_ROWS, _BATCH_CELLS, _BATCH_DRAWS = 600_000, 320, 64
-_ABREAST = 2
+_BATCH_ROWS, _BATCH_CELLS, _BATCH_DRAWS = 1_200_000, 320, 120
 
 
 def monte_carlo(
@@ -37,7 +36,7 @@ def monte_carlo(
     """Run every estimator on each of many simulated tables.
 
     Replication r is `simulator(seed=seed + r)`. Replications are tiled together as subgroups, and
-    their tiles go through `estimate`'s own kernels side by side, under `vmap`.
+    their tiles go through `estimate`'s own kernels.
 
     >>> results = monte_carlo(partial(staggered, 2_000), {"dr": dict(unit="unit")})
     >>> (results["p_value"] < 0.05).groupby([results["cohort"], results["time"]]).mean()   # power
@@ -128,7 +127,7 @@ class _Stack:
                 stacked[option] = f"{option} in {_REPLICATION}"
                 table[stacked[option]], levels = self._kept_apart(call[option])
                 groups = levels if option == "by" else groups
-        record = fit_record(table, Options(**stacked), _ABREAST)
+        record = fit_record(table, Options(**stacked), repeated=True)
 
         position, group = np.divmod([int(part.key["group"]) for part in record.parts], len(groups))
         if len(np.unique(position)) < len(self.numbers):

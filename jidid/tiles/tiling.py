@@ -45,8 +45,7 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
     sizes |= {"folds": int(np.max(study.folds)) + 1} if study.folds else {}
     shape = tuple(sizes.get(role, 1) for role in Groups._fields)
     strides = dict(zip(Groups._fields, np.cumprod((1, *shape[:0:-1]))[::-1], strict=True))
-    # A Monte Carlo has one specification, and runs it often enough to pay for its own kernels.
-    encoding = encode(design, padded=hardware.abreast == 1 or not hardware.on_cpu)
+    encoding = encode(design, padded=not hardware.repeated)
     geometry = hardware.geometry(int(np.prod(shape[1:])), encoding.shape.numbers)
 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]

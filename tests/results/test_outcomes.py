@@ -69,3 +69,12 @@ def test_calls_on_the_rows(several):
         other.bootstrap(16)
     with pytest.raises(jidid.InputError, match="each once"):
         fit(data, outcome=["count", "count"], **options)
+
+
+def test_streamed_outcomes_equal_those_in_memory(several, tmp_path):
+    data, options = several
+    data.to_parquet(tmp_path / "data.parquet")
+    call = options | {"outcome": ["outcome", "holes", "count"], "cluster": "state"}
+    streamed, held = (fit(each, **call) for each in (tmp_path / "data.parquet", data))
+    pd.testing.assert_frame_equal(streamed.aggregate().vcov(), held.aggregate().vcov(), rtol=1e-6)
+    assert streamed["count"].twfe().se == pytest.approx(held["count"].twfe().se)

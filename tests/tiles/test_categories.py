@@ -41,7 +41,7 @@ def test_codes_equal_dummies(panel, options):
     assert_same(coded, dense, 1e-8)
     np.testing.assert_allclose(coded.to_frame()["df"], dense.to_frame()["df"], rtol=1e-6)
     shape = solution_of(coded).tiling.splits[0].encoding.shape
-    assert (shape.numbers, shape.categories) == (4, 2) and shape.border < shape.k
+    assert (shape.numbers, shape.categories) == (3, 2) and shape.border < shape.k
 
 
 def test_the_bootstrap_the_balance_and_the_gateaux_check_take_codes():
