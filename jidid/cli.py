@@ -74,7 +74,10 @@ def estimate(
     file: Annotated[
         Path, typer.Argument(help="CSV, TSV, Parquet, Feather, Stata, SPSS, SAS or Excel.")
     ],
-    outcome: Annotated[list[str], _flag("A column or an expression. Repeat it for several.")],
+    outcome: Annotated[
+        list[str],
+        typer.Option(metavar="<str>", help="A column or an expression. Repeat it for several."),
+    ],
     time: Annotated[str, _flag("The period's column.")],
     treatment: Annotated[Text, _flag("Left out: plain difference-in-differences.")] = None,
     cohort: Annotated[Text, _flag("The first exposed period; 0 or empty for never.")] = None,

@@ -67,6 +67,8 @@ def jittered(scenario: Scenario, seed: int) -> pd.DataFrame:
 
 def sloped(scenario: Scenario, seed: int) -> pd.DataFrame:
     data = scenario.draw(seed)
+    if scenario.people and not scenario.follow:  # each wave meets other people
+        data = data.sample(frac=0.5, random_state=seed)
     outcome = data["outcome"] + SLOPE * data["x"] * data["treatment"]
     return data.assign(outcome=outcome, high=data["x"] > data["x"].median())
 
@@ -165,6 +167,7 @@ def _cases() -> list[Case]:
         replace(people, variation="people, panel", follow=True),
         replace(people, variation="people, cross-sections"),
         Scenario((22,), 24, "x is a state's", covariate=True),
+        Scenario((1, 13, 4, 2, 1), 29, "x is a state's", covariate=True),
     ):
         add("Heterogeneity, slope", each, sloped, slope, SLOPE)
     for rows, states in ((2_000, 2_000), (10_000, 18)):

@@ -46,7 +46,7 @@ class EventPath:
         )
         # The floor keeps an exact path, and one that cancels to rounding error, computable.
         noise = np.einsum("a,aiai->i", sides**2, self.covariance).max()
-        floor = 1e-14 * noise + 1e-28 * (np.abs(sides) @ np.abs(self.mean)).max() ** 2 or 1e-200
+        floor = 1e-14 * noise + 1e-28 * (np.abs(sides) @ np.abs(self.mean)).max() ** 2 or 1e-28
         lift = floor * np.eye(len(covariance))
         return Noisy(sides @ self.mean, covariance + lift, guide + lift)
 

@@ -198,3 +198,8 @@ def test_a_saved_fit_and_refusals(tmp_path):
     ]:
         with pytest.raises(jidid.InputError, match=message):
             call()
+
+
+def test_an_outcome_that_never_moves_is_bounded_by_the_bound_alone():
+    found = study(table().assign(outcome=0.0), **PLAIN).sensitivity("smoothness", 1)
+    np.testing.assert_allclose(ends(found), [[-1, 1]], rtol=1e-6)
