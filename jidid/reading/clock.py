@@ -127,7 +127,7 @@ class Clock:
 
     def _ordinal(self, value: Any) -> int:
         named = calendar.named_period(value) if isinstance(value, str) else None
-        if named is not None and named.freqstr[0] == pd.PeriodDtype(self.detail).freq.name[0]:
+        if named is not None and named.freqstr[0] == pd.PeriodDtype(self.detail).freq.rule_code[0]:
             return pd.Period(str(named), self.detail).ordinal  # a fiscal quarter keeps its name
         return calendar.span(value)[0].to_period(self.detail).ordinal
 

@@ -24,7 +24,9 @@ def test_it_equals_refitting_even_when_a_cohort_vanishes(arguments):
         own = rows.loc[rows["cluster"] == state, "estimate"].dropna()
         np.testing.assert_allclose(own, refitted.to_frame()["estimate"], atol=1e-8)
     np.testing.assert_allclose(frame["estimate"] - frame["change"], found.aggregate.overall[0])
-    assert noted(found, "Without 0 some cells") and "without each cluster" in found.to_text()
+    assert (
+        noted(found, "Without cluster 0 some cells") and "without each cluster" in found.to_text()
+    )
     assert len(found.plot().get_xticklabels()) == 8
     plt.close("all")
 
@@ -41,7 +43,7 @@ def test_a_difference_of_subgroups(panel):
 def test_the_only_exposed_cluster_leaves_no_estimate():
     found = fit(states({3: 1, 0: 4}), covariates=None).leave_one_out()
     assert found.to_frame()["estimate"].isna().tolist() == [True, *[False] * 4]
-    assert noted(found, "Without 0 this aggregate has no estimate")
+    assert noted(found, "Without cluster 0 this aggregate has no estimate")
 
 
 def test_too_many_clusters_are_refused(panel):
