@@ -31,9 +31,18 @@ class Names(NamedTuple):
     def outcomes(self) -> list[Any]:
         return [self.outcome, *self.other_outcomes]
 
+    @property
+    def outcome_positions(self) -> list[int]:
+        """Among a batch's variables: the first outcome, any treatment, and then the others."""
+        after = 1 + (self.treatment is not None)
+        return [0, *range(after, after + len(self.other_outcomes))]
+
+    def outcome_of(self, component: Any, components: int) -> Any:
+        """A design's components go outcome by outcome."""
+        return component * len(self.outcomes) // components
+
     def of_variables(self, component: int, components: int) -> dict[str, Any]:
-        """A design's components go outcome by outcome. These are the columns behind one."""
-        outcome = self.outcomes[component * len(self.outcomes) // components]
+        outcome = self.outcomes[self.outcome_of(component, components)]
         return {"outcome": outcome, "treatment": self.treatment}
 
     def by_role(self) -> dict[str, Any]:

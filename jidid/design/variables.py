@@ -63,10 +63,13 @@ def derive(table: Table, names: Names, estimand: Estimand, *, whole: bool) -> Va
         if named.setdefault(name, name) != name:
             raise InputError(f"An estimand's column cannot be called {name!r}. Rename it.")
     read = {role: numbers(table[name]) for role, name in named.items() if name is not None}
-    arrays = [*read.values(), *(numbers(table[name]) for name in names.other_outcomes)]
+    arrays, order = list(read.values()), list[str | None](read)
+    for at, name in zip(names.outcome_positions[1:], names.other_outcomes, strict=True):
+        arrays.insert(at, numbers(table[name]))
+        order.insert(at, None)
     positions: list[dict[str, int]] = []
-    for outcome, component in product([0, *range(len(read), len(arrays))], components_of(estimand)):
-        given = {name: position for position, name in enumerate(read)} | {"outcome": outcome}
+    for outcome, component in product(names.outcome_positions, components_of(estimand)):
+        given = {name: order.index(name) for name in read} | {"outcome": outcome}
         columns, own = {name: arrays[at] for name, at in given.items()}, dict(given)
         made = partial(_made, estimand, component)
         for name, values in made(columns).items():

@@ -81,7 +81,7 @@ def _by_outcome(solution: Solution, assemble: Assembler) -> tuple[list[Record], 
     design, count = solution.design, len(solution.design.names.outcomes)
     if not solution.tiling.small:
         return [assemble(solution, estimate_state(solution))] * count, None
-    outcome = design.cells.component * count // len(design.positions)
+    outcome = design.names.outcome_of(design.cells.component, len(design.positions))
     views = [solution.only(outcome == at) for at in range(count)]
     states, corrected = zip(*map(state_with_influence, views), strict=True)
     return list(map(assemble, views, states)), corrected[0] and reduce(Corrected.beside, corrected)

@@ -23,8 +23,9 @@ class UnitPaths(NamedTuple):
 def unit_paths(tiling: Tiling, cell: int) -> Iterator[UnitPaths]:
     """Of a cell's subgroup and outcome, in every cohort."""
     tiles, design = tiling.splits[0], tiling.design
-    by, positions = design.cells.by[cell], design.positions[design.cells.component[cell]]
-    variables = [positions[name] for name in ("outcome", "treatment") if name in positions]
+    names, by = design.names, design.cells.by[cell]
+    outcome = names.outcome_of(design.cells.component[cell], len(design.positions))
+    variables = [names.outcome_positions[outcome]] + [1] * (names.treatment is not None)
     for tile in np.flatnonzero(tiles.groups.by[tiles.group] == by):
         at, size = tiles.position[tile], tiles.size[tile]
         slab, members = tiles.slabs[tiles.slab[tile]], tiles.members[tiles.slab[tile]]

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from common import fit
 
+import jidid
+
 
 def test_a_wild_cell_does_not_flatten_the_plot(panel):
     weak = (panel["cohort"] == 4) & (panel["unit"] != panel.query("cohort == 4")["unit"].iloc[0])
@@ -46,3 +48,18 @@ def test_an_event_study_shows_its_leads_and_its_base(panel, treatment):
     assert len(axes[0].figure.legends) + sum(each.get_legend() is not None for each in axes) == 1
     dotted = [line.get_xdata()[0] for line in result.plot_means()[0].lines[4:]]
     assert dotted == [2, 3, 4]
+
+
+class Doubled(jidid.Estimand):
+    def variables(self, data, component):
+        return {"outcome": 2 * data["outcome"]}
+
+    def formula(self, cell):
+        return cell.mean(cell.change("outcome"), among=jidid.estimands.EXPOSED)
+
+
+def test_the_means_are_the_columns_own_whatever_an_estimand_makes_of_it(panel):
+    fits = fit(panel, outcome=["outcome", "count"], covariates=None, method=Doubled())
+    for name, result in fits.items():
+        means = result.plot_means()[1].lines[0].get_ydata()
+        np.testing.assert_allclose(means, panel.query("cohort == 2").groupby("time")[name].mean())
