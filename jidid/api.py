@@ -241,9 +241,10 @@ def _outcomes(hardware: Hardware, team: Team, supply: Supply, options: Options) 
         columns = options.names.needed(covariates.columns, supply.columns)
         source = stack.enter_context(supply.read(columns, together=options.names.unit))
         solved = []
-        groups = on_the_same_rows(source, options.outcomes, team)
         if options.folding.folds > 1 and options.unit is None and options.cluster is None:
             groups = [[name] for name in options.outcomes]  # a row's fold goes by its outcome too
+        else:
+            groups = on_the_same_rows(source, options.outcomes, team)
         for outcomes in groups:
             own = replace(options, outcome=outcomes)
             solution = stack.enter_context(

@@ -15,6 +15,7 @@ from jidid.estimands.program import Program
 from jidid.nuisance import bordered
 from jidid.passes.influence import NO_REACH
 from jidid.passes.totals import Split
+from jidid.runtime.arrays import shares_of
 from jidid.tiles.arms import Arms
 
 _BATCH_FLOATS = 2**21
@@ -105,16 +106,11 @@ def linearise(
             ]
             reach = np.concatenate([sums[arm].reach[rows] for arm, rows, _ in places], axis=-1)
             total = reach.sum(-1)
-            share = _shares(reach) * part
+            share = shares_of(reach) * part
             hat = Hat.of_mean(share * (not mixed))
             if samples is not None:
                 hat = _regression(moments, reach != 0, side, cells, split)
             yield Linearised(side, places, share, total / part, hat, mixed)
-
-
-def _shares(weight: np.ndarray) -> np.ndarray:
-    total = weight.sum(-1, keepdims=True)
-    return weight / np.where(total == 0, 1.0, total)
 
 
 def _regression(
@@ -132,7 +128,7 @@ def _regression(
     basis = split.moments.whiten(side.samples.ravel())[0][:, 0]
     means = own / np.where(weight > 0, weight, np.inf)[..., None]
     whitened = bordered.to_basis(basis.reshape(*periods.shape, *basis.shape[1:]), means.mT)
-    return Hat.of_regression(_shares(weight), whitened[..., whitened.any((0, 1, 3)), :].mT)
+    return Hat.of_regression(shares_of(weight), whitened[..., whitened.any((0, 1, 3)), :].mT)
 
 
 def relative_reach(total: np.ndarray, exposed: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jidid.errors import InputError
 from jidid.inference.cells import ZERO_FIRST_STAGE, CellTable
 from jidid.inference.selection import Request, rows_of
+from jidid.inference.state import Estimates, State
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Aggregation:
             return self.members @ values
         share = self.cells.read(state, "share", self.used)
         return (self.members @ (share * values)) / (self.members @ share)
+
+    def parts(self, state: State) -> tuple[Estimates, Estimates]:
+        """Each row's reduced form and first stage."""
+        top = state.infer(lambda x: self.average(x, "reduced_form"))
+        return top, state.infer(lambda x: self.average(x, "first_stage"))
 
     def rows(self, state: Any) -> Any:
         if self.request.pools:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jidid.runtime.arrays import shares_of
 from jidid.runtime.team import Team
 from jidid.tiles.paths import UnitPaths, cohort_totals, means_of, unit_paths
 from jidid.tiles.tiling import Tiling
@@ -46,10 +47,10 @@ def two_way_sums(tiling: Tiling, cell: int, team: Team) -> TwoWaySums:
     panel, count = design.names.panel, len(design.periods)
     gram, cross, uneven = np.zeros((count, count)), np.zeros((3, count)), 0
     for values, w in (each[2:] for each in rows()) if panel else [(means, weight)]:
-        gram += np.diag(w.sum(0)) - w.T @ _shares(w)
+        gram += np.diag(w.sum(0)) - w.T @ shares_of(w)
         cross += (w * _within(values, w)).sum(1)
         shape = 1 / count if panel else w.sum(0) / w.sum()
-        uneven += not np.allclose(_shares(w[w.any(1)]), shape, 1e-9, 0)
+        uneven += not np.allclose(shares_of(w[w.any(1)]), shape, 1e-9, 0)
     gram, cross, uneven = team.sum((gram, cross, uneven)) if panel else (gram, cross, uneven)
     by_period = (cross @ np.linalg.pinv(gram, 1e-12, True))[:, None]
     both = means - _within(means - by_period, weight)
@@ -70,10 +71,5 @@ def _with_exposure(values: Float[np.ndarray, "variables n periods"], exposure: n
     return np.stack([*values, exposure, exposure][:3])
 
 
-def _shares(weight: Weights) -> Weights:
-    total = weight.sum(1, keepdims=True)
-    return weight / np.where(total > 0, total, 1.0)
-
-
 def _within(values: Paths, weight: Weights) -> Paths:
-    return values - np.vecdot(values, _shares(weight))[..., None]
+    return values - np.vecdot(values, shares_of(weight))[..., None]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from jidid.errors import InputError, JididWarning
 from jidid.report import display, style, tables
 from jidid.report.notes import gravest_first, without_code
-from jidid.report.sheet import Sheet, flush_left, rows_of
+from jidid.report.sheet import Sheet
 
 
 class _Block(NamedTuple):
@@ -34,12 +34,12 @@ class _Page:
     def heading(self, text: str, level: int = 2) -> None:
         self.blocks.append(_Block(text, level))
 
-    def notes(self, notes: Iterable[str], kind: str = "note") -> None:
+    def notes(self, notes: Iterable[str]) -> None:
         """Each once on the page."""
         for note in gravest_first(notes):
             if not any(said.endswith(note) for said in self._said):
                 self._said.add(note)
-                self.blocks.append(_Block(without_code(note), kind=kind))
+                self.blocks.append(_Block(without_code(note)))
 
     @contextmanager
     def section(self, heading: str, level: int = 2) -> Iterator[None]:
@@ -88,9 +88,7 @@ def page(result: Any) -> str:
     found.heading("Sample")
     found.table(tables.Printed(result.sample.reset_index()))
     template = tables.templates().get_template("page.html")
-    return template.render(
-        title=result._axis(), blocks=found.blocks, rows_of=rows_of, flush_left=flush_left
-    )
+    return template.render(title=result._axis(), blocks=found.blocks)
 
 
 def _robustness(page: _Page, fit: Any, suffix: str) -> None:

@@ -145,21 +145,19 @@ def templates() -> Any:
     import jinja2
 
     loader = jinja2.PackageLoader("jidid.report")
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=loader,
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
+    environment.globals |= {"rows_of": rows_of, "flush_left": flush_left}
+    return environment
 
 
 def as_html(sheet: Sheet) -> str:
-    return (
-        templates()
-        .get_template("sheet.html")
-        .render(sheet=sheet, rows_of=rows_of, flush_left=flush_left)
-    )
+    return templates().get_template("sheet.html").render(sheet=sheet)
 
 
 def as_markdown(sheet: Sheet) -> str:

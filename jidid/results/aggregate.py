@@ -158,13 +158,9 @@ class Aggregate(Result):
 
     @cached_property
     def _ratios(self) -> tuple[Estimates, Estimates]:
-        plan, infer = self._aggregation, self._record.state.infer
-        top, bottom = (
-            infer(partial(plan.average, quantity=each)) for each in ("reduced_form", "first_stage")
-        )
-        return top[plan.one_ratio].placed(plan.one_ratio), bottom[plan.one_ratio].placed(
-            plan.one_ratio
-        )
+        ratio = self._aggregation.one_ratio
+        top, bottom = self._aggregation.parts(self._record.state)
+        return top[ratio].placed(ratio), bottom[ratio].placed(ratio)
 
     def _parts(self) -> tuple[Estimates, Estimates] | None:
         return (

@@ -101,9 +101,8 @@ def histogram(
         raise InputError("A failed cell has no propensities to show. See its status in to_frame().")
     rows = np.flatnonzero(wanted)
     row = rows[np.argmin(total[rows] ** 2 / squares[rows] / table.n_control[rows])]
-    return _overlaps(solution, int(cells[row]))[
-        0
-    ].histogram, f"({show(table.cohort[row])}, {show(table.time[row])})"
+    name = f"({show(table.cohort[row])}, {show(table.time[row])})"
+    return _overlaps(solution, int(cells[row]))[0].histogram, name
 
 
 def means(solution: Solution, cells: Positions) -> list[tuple[str, pd.DataFrame]]:

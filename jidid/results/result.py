@@ -103,13 +103,7 @@ class Result(tables.Tabular):
         frame, parts = self._frame(None), self._parts()
         if parts is None:
             return frame
-        top, bottom = parts
-        frame = frame.assign(
-            first_stage=bottom.value,
-            first_stage_se=bottom.se,
-            reduced_form=top.value,
-            reduced_form_se=top.se,
-        )
+        frame = frame.assign(**part_columns(*parts))
         return frame.assign(F=(frame["first_stage"] / frame["first_stage_se"]) ** 2)
 
     def _frame(self, of: str | None) -> pd.DataFrame:
@@ -226,6 +220,15 @@ class Result(tables.Tabular):
         if cluster is None:
             return {"vcov_type": "hetero", "clustervar": None}
         return {"vcov_type": "cluster", "clustervar": display.harmless(wording.name_of(cluster))}
+
+
+def part_columns(top: Estimates, bottom: Estimates) -> dict[str, Float[np.ndarray, " rows"]]:
+    return {
+        "first_stage": bottom.value,
+        "first_stage_se": bottom.se,
+        "reduced_form": top.value,
+        "reduced_form_se": top.se,
+    }
 
 
 def _banded(frame: pd.DataFrame, estimates: Estimates, critical: float) -> pd.DataFrame:

@@ -6,7 +6,6 @@ import textwrap
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from jidid.report import display, tables
 from jidid.report.notes import gravest_first
 from jidid.report.sheet import Sheet, rows_of
 from jidid.results.record import Record
+from jidid.results.result import part_columns
 
 LINES = 45
 _FEWEST_ROWS = 9  # of the event study, however many notes there are
@@ -124,25 +124,15 @@ def _one(fit: Any) -> tuple[pd.DataFrame, list[str]]:
         f"{cells.clusters[:, 1].min():,.0f}"
     )
     frame = pd.concat(frames, ignore_index=True)
-    return frame[
-        ["row", "event_time", *frame.columns.difference(["row", "event_time"], sort=False)]
-    ], [*footer, _pretest(fit)]
+    keys = ["row", "event_time"]
+    return frame[[*keys, *frame.columns.drop(keys)]], [*footer, _pretest(fit)]
 
 
 def _lead_rows(record: Record, leads: Aggregation) -> pd.DataFrame:
-    top, bottom = (
-        record.state.infer(partial(leads.average, quantity=q))
-        for q in ("reduced_form", "first_stage")
-    )
+    top, bottom = leads.parts(record.state)
     if record.form == "level":
         return pd.DataFrame({"event_time": leads.labels, **top.columns(record.level), "df": top.df})
-    parts = {
-        "first_stage": bottom.value,
-        "first_stage_se": bottom.se,
-        "reduced_form": top.value,
-        "reduced_form_se": top.se,
-    }
-    return pd.DataFrame({"event_time": leads.labels, **parts})
+    return pd.DataFrame({"event_time": leads.labels, **part_columns(top, bottom)})
 
 
 def _pretest(fit: Any) -> str:
@@ -169,6 +159,6 @@ def _several(fits: Any) -> tuple[pd.DataFrame, list[str]]:
             + _pretest(fit)
         )
     frame = pd.concat(rows, ignore_index=True)
-    return frame[["row", *frame.columns.drop("row")]], footer if len(fits) <= 8 else [
-        "Each has its pretest in its own summary."
-    ]
+    if len(fits) > 8:
+        footer = ["Each has its pretest in its own summary."]
+    return frame[["row", *frame.columns.drop("row")]], footer

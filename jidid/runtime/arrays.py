@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 
 def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -18,6 +18,11 @@ def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> 
 
 
 aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
+
+
+def shares_of(weight: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
+    total = weight.sum(-1, keepdims=True)
+    return weight / np.where(total == 0, 1.0, total)
 
 
 def ranks_within(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " total"]:
