@@ -18,15 +18,15 @@ from jidid.runtime.cache import enable_compilation_cache
 
 if TYPE_CHECKING:
     from jidid import simulate
+    from jidid.analyses.orthogonality import check_orthogonality
     from jidid.nuisance.jax_learners import MLP, Ridge
-    from jidid.results.orthogonality import check_orthogonality
 
 # A plain fit needs none of these.
 _ON_DEMAND = {
     "simulate": "simulate",
     "MLP": "nuisance.jax_learners",
     "Ridge": "nuisance.jax_learners",
-    "check_orthogonality": "results.orthogonality",
+    "check_orthogonality": "analyses.orthogonality",
 }
 
 __version__ = "0.1.0"

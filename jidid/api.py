@@ -11,11 +11,10 @@ from typing import Any, Required, TypedDict, Unpack, overload
 
 import numpy as np
 
-from jidid.clusters.covariance import estimate_state
-from jidid.design.covariates import Covariates
-from jidid.design.derived import with_derived
+from jidid.design.columns.covariates import Covariates
+from jidid.design.columns.derived import with_derived
 from jidid.design.estimator import Estimator, bind, check_unchanged
-from jidid.design.outcomes import Opened, on_the_same_rows
+from jidid.design.rows.outcomes import Opened, on_the_same_rows
 from jidid.design.study import design_study
 from jidid.errors import InputError, warn
 from jidid.estimands import Estimand
@@ -35,6 +34,7 @@ from jidid.results.saving import read_record
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.team import Team
 from jidid.tiles.tiling import tile
+from jidid.variance.covariance import estimate_state
 
 
 class _Others(TypedDict, total=False):

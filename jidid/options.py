@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jidid.design.choices import Folding, Method, Names, Rules
-from jidid.design.derived import Joint
+from jidid.design.columns.derived import Joint
 from jidid.design.estimator import DEFAULT_MODELS
 from jidid.errors import (
     InputError,

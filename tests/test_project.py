@@ -24,15 +24,15 @@ LAYERS = [
     {"design"},
     {"tiles", "options", "inference"},
     {"passes"},
-    {"clusters"},
-    {"results"},
+    {"variance"},
+    {"results", "analyses"},
     {"api"},
     {"simulate"},
     {"__init__"},
-    {"output"},
     {"cli"},
     {"__main__"},
 ]
+_ONE_LAYER = {"results", "analyses"}
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,10 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jidid."):
                 other = node.module.split(".")[1]
-                assert other == own or level[other] < level[own], (path.name, node.module)
+                assert level[other] < level[own] or {own, other} <= ({own} | _ONE_LAYER), (
+                    path.name,
+                    node.module,
+                )
 
 
 def test_no_modules_import_each_other():

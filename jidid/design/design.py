@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.design.cells import Cells, check_cell_count, list_cells, why_no_cells
 from jidid.design.choices import Names, Rules
-from jidid.design.cohorts import last_clean_period, settle_cohorts
-from jidid.design.covariates import Level, check_width
-from jidid.design.event_time import coding_of
-from jidid.design.layout import check_period_count
-from jidid.design.outline import Outline
-from jidid.design.variables import Extent
+from jidid.design.columns.covariates import Level, check_width
+from jidid.design.columns.variables import Extent
+from jidid.design.rows.layout import check_period_count
+from jidid.design.rows.outline import Outline
+from jidid.design.timing.cells import Cells, check_cell_count, list_cells, why_no_cells
+from jidid.design.timing.cohorts import last_clean_period, settle_cohorts
+from jidid.design.timing.event_time import coding_of
 from jidid.errors import InputError, listing, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels, union

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.design.batch import Arranger, Batch
 from jidid.design.choices import Folding, Names, Rules
-from jidid.design.covariates import Covariates
-from jidid.design.derived import Joint
+from jidid.design.columns.covariates import Covariates
+from jidid.design.columns.derived import Joint
+from jidid.design.columns.variables import components_of
 from jidid.design.design import Design, agree
-from jidid.design.exposure import Exposure, uncertain_cohorts
-from jidid.design.folds import Cards, draw_folds
-from jidid.design.outline import Outline
-from jidid.design.sample import Tally
-from jidid.design.start import absent_groups
-from jidid.design.variables import components_of
+from jidid.design.rows.batch import Arranger, Batch
+from jidid.design.rows.folds import Cards, draw_folds
+from jidid.design.rows.outline import Outline
+from jidid.design.rows.sample import Tally
+from jidid.design.timing.exposure import Exposure, uncertain_cohorts
+from jidid.design.timing.start import absent_groups
 from jidid.errors import InputError, listing, show
 from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import Clock

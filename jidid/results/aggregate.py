@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jidid.analyses.sensitivity import Sensitivity, sensitivity
 from jidid.errors import InputError, listing, show, warn
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
@@ -20,7 +21,6 @@ from jidid.influence.block import join
 from jidid.report import display, plots, wording
 from jidid.report.tables import Printed
 from jidid.results.result import Result
-from jidid.results.sensitivity import Sensitivity, sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jidid.design.variables import components_of
+from jidid.design.columns.variables import components_of
 from jidid.estimands.groups import CONTROL, EXPOSED
 from jidid.inference.cells import OK, CellTable
 from jidid.inference.first_stage import statuses

@@ -11,6 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jidid.analyses import diagnostics
+from jidid.analyses.bloom import Bloom, bloom
+from jidid.analyses.heterogeneity import Heterogeneity, heterogeneity
+from jidid.analyses.leave_one_out import LeaveOneOut, leave_one_out
+from jidid.analyses.rebase import rebased
+from jidid.analyses.summary import Summary, summarise
+from jidid.analyses.twfe import TwoWay, two_way
 from jidid.errors import InputError, warn
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
@@ -23,15 +30,9 @@ from jidid.report import diagnostic_plots, plots
 from jidid.report.files import write_atomically
 from jidid.report.page import page
 from jidid.report.tables import Printed
-from jidid.results import diagnostics, saving
+from jidid.results import saving
 from jidid.results.aggregate import Aggregate
-from jidid.results.bloom import Bloom, bloom
-from jidid.results.heterogeneity import Heterogeneity, heterogeneity
-from jidid.results.leave_one_out import LeaveOneOut, leave_one_out
-from jidid.results.rebased import rebased
 from jidid.results.result import Result
-from jidid.results.summary import Summary, summarise
-from jidid.results.twfe import TwoWay, two_way
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.clusters.covariance import estimate_state, state_with_influence
-from jidid.clusters.joint import joined_state, shared_outer_sums
 from jidid.inference.cells import CellTable
 from jidid.inference.state import State, StateParts
 from jidid.options import Options
 from jidid.passes.influence import Corrected
 from jidid.passes.solution import Solution
 from jidid.results.record import Own, Part, Record
+from jidid.variance.covariance import estimate_state, state_with_influence
+from jidid.variance.joint import joined_state, shared_outer_sums
 
 Assembler = Callable[[Solution, State], Record]
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jidid.design.covariates import Level
+from jidid.design.columns.covariates import Level
 from jidid.design.design import Design
 from jidid.nuisance import bordered
 

@@ -8,9 +8,9 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from jidid.design.admission import admit
 from jidid.design.design import Design
-from jidid.design.sample import account, sample_notes
+from jidid.design.rows.admission import admit
+from jidid.design.rows.sample import account, sample_notes
 from jidid.design.study import Study
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.spool import Spool

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jidid.design.batch import Batch
-from jidid.design.covariates import Covariate
-from jidid.design.layout import Layout
+from jidid.design.columns.covariates import Covariate
+from jidid.design.rows.batch import Batch
+from jidid.design.rows.layout import Layout
 from jidid.runtime.arrays import aligned_empty, aligned_zeros, ranks_within, stable_order
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool

@@ -2,7 +2,7 @@ import numpy as np
 import oracle
 from common import assert_same, fit
 
-from jidid.design import folds
+from jidid.design.rows import folds
 
 
 def test_a_fold_column_gives_the_naive_numbers(design):

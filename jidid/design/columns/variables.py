@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jidid.design.choices import Names
-from jidid.design.expression import is_row_by_row
+from jidid.design.columns.expression import is_row_by_row
 from jidid.errors import InputError
 from jidid.estimands.estimand import Estimand
 from jidid.reading.columns import Table, numbers

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.design.choices import Rules
-from jidid.design.cohorts import last_clean_period
-from jidid.design.event_time import event_times
+from jidid.design.timing.cohorts import last_clean_period
+from jidid.design.timing.event_time import event_times
 from jidid.errors import InputError, check_window, counted, listing
 from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
 

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jidid.design.choices import Names
-from jidid.design.expression import Category, columns_in, evaluate
+from jidid.design.columns.expression import Category, columns_in, evaluate
 from jidid.errors import InputError, check_column, show
 from jidid.reading.columns import Labels, Table, numbers
 from jidid.reading.source import Source, Supply

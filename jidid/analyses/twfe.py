@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jidid.clusters.two_way import two_way_state
 from jidid.design.design import Design
 from jidid.design.estimator import DEFAULT_MODELS
-from jidid.design.sample import sample_notes
+from jidid.design.rows.sample import sample_notes
 from jidid.errors import InputError, check_choice, warn
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.cells import QUANTITIES
@@ -25,6 +24,7 @@ from jidid.report.sheet import Sheet
 from jidid.results.cautions import BORROWING
 from jidid.results.record import Record
 from jidid.results.result import Result
+from jidid.variance.two_way import two_way_state
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

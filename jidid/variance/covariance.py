@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jidid.clusters.correction import correct
-from jidid.clusters.summary import working_model
 from jidid.inference.state import State, StateParts
 from jidid.passes.influence import Corrected, outer_sums
 from jidid.passes.solution import Solution
+from jidid.variance.correction import correct
+from jidid.variance.summary import working_model
 
 
 def estimate_state(solution: Solution) -> State:

@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.design.expression import Category, columns_in, evaluate
-from jidid.design.layout import Layout
+from jidid.design.columns.expression import Category, columns_in, evaluate
+from jidid.design.rows.layout import Layout
 from jidid.errors import InputError, show
 from jidid.reading.columns import Labels, Table, is_numeric, numbers
 from jidid.runtime.threads import in_threads, threads_for

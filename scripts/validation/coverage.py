@@ -1,6 +1,6 @@
 """Coverage, size, power and width of jidid's inference in designs with few clusters.
 
-    python scripts/coverage.py [--draws 1000] [--inference auto] [NAME ...]
+    python scripts/validation/coverage.py [--draws 1000] [--inference auto] [NAME ...]
 
 Each NAME keeps the scenarios whose title contains it. Trends are parallel, and the effect is known.
 Power is from a fifth as many further draws, in which the exposed drift. A second table sets the

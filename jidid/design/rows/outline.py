@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.design.batch import Batch
 from jidid.design.choices import Names
-from jidid.design.covariates import Level
-from jidid.design.variables import Extent
+from jidid.design.columns.covariates import Level
+from jidid.design.columns.variables import Extent
+from jidid.design.rows.batch import Batch
 from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.runtime.threads import in_threads, threads_for

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jidid.design.batch import Batch
-from jidid.design.cohorts import last_clean_period
 from jidid.design.design import Design
-from jidid.design.layout import Layout, Scattered, widened
-from jidid.design.sample import IN_NO_CELL, USED, Tally
+from jidid.design.rows.batch import Batch
+from jidid.design.rows.layout import Layout, Scattered, widened
+from jidid.design.rows.sample import IN_NO_CELL, USED, Tally
+from jidid.design.timing.cohorts import last_clean_period
 
 
 class Admission(NamedTuple):

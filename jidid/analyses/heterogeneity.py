@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jidid.design.cells import MAX_CELLS
-from jidid.design.covariates import Covariates
-from jidid.design.derived import Derived, Recipe
-from jidid.design.terms import Terms, learn_terms
+from jidid.design.columns.covariates import Covariates
+from jidid.design.columns.derived import Derived, Recipe
+from jidid.design.columns.terms import Terms, learn_terms
+from jidid.design.timing.cells import MAX_CELLS
 from jidid.errors import InputError, check_column, listing, show, warn
 from jidid.estimands.presets import PRESETS, Wald
 from jidid.estimands.projection import Projection

@@ -15,9 +15,9 @@ from typing import Annotated, Any
 import typer
 
 import jidid
+from jidid.cli.output import Output
 from jidid.errors import InputError, JididWarning, warn
 from jidid.options import Options
-from jidid.output import Output
 from jidid.reading.file import File, is_parquet
 from jidid.reading.supply import open_supply
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jidid.clusters.leverage import Hat
-from jidid.clusters.roster import Roster, Sums
-from jidid.design.cells import Cells
+from jidid.design.timing.cells import Cells
 from jidid.estimands.program import Program
 from jidid.nuisance import bordered
 from jidid.passes.influence import NO_REACH
 from jidid.passes.totals import Split
 from jidid.runtime.arrays import shares_of
 from jidid.tiles.arms import Arms
+from jidid.variance.leverage import Hat
+from jidid.variance.roster import Roster, Sums
 
 _BATCH_FLOATS = 2**21
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jidid.analyses.rebase import HOWS
 from jidid.errors import InputError, check_choice
 from jidid.inference.selection import KINDS
 from jidid.inference.sensitivity import RESTRICTIONS
 from jidid.report import display, style, tables
 from jidid.report.files import write_atomically
 from jidid.report.latex import as_latex
-from jidid.results.rebased import HOWS
 
 _SETTERS = {"table": tables.as_text, "markdown": tables.as_markdown}
 _SHOWS = ("summary", "pretest", "anderson-rubin", "sensitivity", "twfe", "leave-one-out")

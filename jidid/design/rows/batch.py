@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.design import layout as layouts
 from jidid.design.choices import Names
-from jidid.design.cleaning import clean
-from jidid.design.covariates import Covariate, Covariates
-from jidid.design.exposure import Exposure
-from jidid.design.sample import Tally
-from jidid.design.start import start_ticks
-from jidid.design.variables import Variables, derive
+from jidid.design.columns.covariates import Covariate, Covariates
+from jidid.design.columns.variables import Variables, derive
+from jidid.design.rows import layout as layouts
+from jidid.design.rows.cleaning import clean
+from jidid.design.rows.sample import Tally
+from jidid.design.timing.exposure import Exposure
+from jidid.design.timing.start import start_ticks
 from jidid.errors import InputError, show
 from jidid.estimands.estimand import Estimand
 from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks

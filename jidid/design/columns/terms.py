@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jidid.design.covariates import Covariates
-from jidid.design.derived import complete_rows
+from jidid.design.columns.covariates import Covariates
+from jidid.design.columns.derived import complete_rows
 from jidid.errors import InputError, listing, show
 from jidid.reading.columns import Table, by_value_labels
 from jidid.reading.source import Supply

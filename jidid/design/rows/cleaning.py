@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jidid.design.choices import Names
-from jidid.design.sample import Tally
+from jidid.design.rows.sample import Tally
 from jidid.errors import InputError, show
 from jidid.reading import columns
 from jidid.reading.clock import Ticks

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.design.event_time import ROUNDING, coding_of, periods_after
+from jidid.design.timing.event_time import ROUNDING, coding_of, periods_after
 from jidid.errors import InputError, listing, show
 from jidid.reading.calendar import YEARS
 from jidid.reading.clock import Clock, Ticks

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from jidid.clusters.correction import Correction
-from jidid.clusters.noise import fit_variance
-from jidid.design.cells import Cells
+from jidid.design.timing.cells import Cells
 from jidid.inference.state import StateParts
 from jidid.inference.working import WorkingModel
 from jidid.tiles.arms import Arms
+from jidid.variance.correction import Correction
+from jidid.variance.noise import fit_variance
 
 
 def working_model(

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jidid.clusters.borrowing import ByArm, borrow, stand_in_lanes
-from jidid.clusters.leverage import rescale
-from jidid.clusters.noise import fit_variance
-from jidid.clusters.roster import PER_PROCESS, Roster, Sums, sum_by_cluster, take_rosters
-from jidid.clusters.sides import Linearised, Side, linearise, list_sides, relative_reach
 from jidid.passes.influence import ArmInfluence, Corrected, influence_lanes, outer_sums
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
+from jidid.variance.borrowing import ByArm, borrow, stand_in_lanes
+from jidid.variance.leverage import rescale
+from jidid.variance.noise import fit_variance
+from jidid.variance.roster import PER_PROCESS, Roster, Sums, sum_by_cluster, take_rosters
+from jidid.variance.sides import Linearised, Side, linearise, list_sides, relative_reach
 
 # With this many effective clusters, an arm's correction is a thousandth, and is left out.
 _PLENTY = 1_000

@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.clusters.roster import Roster, Sums
-from jidid.design.cells import Cells
+from jidid.design.timing.cells import Cells
 from jidid.passes.scheduler import Lanes
 from jidid.tiles.arms import Arms
 from jidid.tiles.tiles import Groups
+from jidid.variance.roster import Roster, Sums
 
 ByArm = dict[int, Float[np.ndarray, "cells waves n"]]
 

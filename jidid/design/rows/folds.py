@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, UInt64
 
-from jidid.design.batch import Batch
 from jidid.design.choices import Folding
 from jidid.design.design import Design
+from jidid.design.rows.batch import Batch
 from jidid.reading.columns import Labels, hashes
 
 

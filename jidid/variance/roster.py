@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.design.cells import Cells
+from jidid.design.timing.cells import Cells
 from jidid.passes.influence import Influence
 from jidid.passes.scheduler import Lanes, Scheduler, Segment
 from jidid.runtime.team import Team

@@ -13,10 +13,9 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
-from jidid.clusters.covariance import estimate_state
-from jidid.design.cells import Cells, check_cell_count
 from jidid.design.choices import Method
 from jidid.design.estimator import DEFAULT_MODELS, bind
+from jidid.design.timing.cells import Cells, check_cell_count
 from jidid.estimands.contrasts import plain_contrast
 from jidid.estimands.presets import Wald
 from jidid.inference.state import State
@@ -24,6 +23,7 @@ from jidid.passes.nuisances import fit_nuisances
 from jidid.passes.solution import Solution
 from jidid.passes.totals import total_cells
 from jidid.passes.two_way import TwoWaySums
+from jidid.variance.covariance import estimate_state
 
 _PLAIN = Method(Wald(plain_contrast), "twfe", DEFAULT_MODELS, None, False, True, 0)
 

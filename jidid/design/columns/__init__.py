@@ -1,0 +1,1 @@
+"""Outcomes, treatments and covariates, from names, expressions and formulas."""

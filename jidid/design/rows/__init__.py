@@ -1,0 +1,1 @@
+"""Rows in batches of whole units, and the account of those that are dropped."""

@@ -1,0 +1,1 @@
+"""Periods, cohorts and cells: who is exposed when."""
