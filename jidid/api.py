@@ -16,8 +16,9 @@ from jidid.design.columns.derived import with_derived
 from jidid.design.estimator import Estimator, bind, check_unchanged
 from jidid.design.rows.outcomes import Opened, on_the_same_rows
 from jidid.design.study import design_study
-from jidid.errors import InputError, warn
+from jidid.errors import InputError
 from jidid.estimands import Estimand
+from jidid.notes import warn
 from jidid.options import Options
 from jidid.passes.nuisances import fit_nuisances
 from jidid.passes.rehearsal import rehearse

@@ -1,32 +1,23 @@
 """The package's one error and one warning, and the wording that they share."""
 
 import difflib
-import os
-import sys
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-_PACKAGE = os.path.dirname(__file__)
-
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message gives the cause and the fix."""
 
+    def __init__(self, cause: str = "", *more: Any, advice: str = "") -> None:
+        super().__init__(f"{cause} {advice}" if advice else cause, *more)
+        # Without the advice, which names code, for a reader of the report who has no Python.
+        self.cause = cause
+
 
 class JididWarning(UserWarning):
     """Something that a reader of the results should know. It is kept in `notes` too."""
-
-
-def warn(notes: Iterable[str]) -> None:
-    """Issue each note as a warning that points at the caller's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    for note in notes:
-        warnings.warn(note, JididWarning, stacklevel=level)
 
 
 def show(value: Any) -> str:

@@ -26,7 +26,8 @@ def _workers_share_compiled_kernels(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["JIDID_CACHE_DIR"] = str(shared / "kernels")
-    enable_compilation_cache(shared / "xla")
+    # A folder that outlives the run spares the next one most of its compiling.
+    enable_compilation_cache(os.environ.get("JIDID_TEST_CACHE") or shared / "xla")
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.errors import InputError, warn
+from jidid.errors import InputError
 from jidid.inference.state import State
+from jidid.notes import warn
 from jidid.passes.solution import Solution
 from jidid.tiles.paths import unit_paths
 

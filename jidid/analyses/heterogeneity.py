@@ -18,12 +18,13 @@ from jidid.design.columns.covariates import Covariates
 from jidid.design.columns.derived import Derived, Recipe
 from jidid.design.columns.terms import Terms, learn_terms
 from jidid.design.timing.cells import MAX_CELLS
-from jidid.errors import InputError, check_column, listing, show, warn
+from jidid.errors import InputError, check_column, listing, show
 from jidid.estimands.presets import PRESETS, Wald
 from jidid.estimands.projection import Projection
 from jidid.inference.hypotheses import Test
 from jidid.inference.state import Estimates, StateParts
 from jidid.influence.block import join
+from jidid.notes import warn
 from jidid.options import DEFAULT_FOLDS, Options
 from jidid.passes.solution import Solution
 from jidid.reading.columns import Table

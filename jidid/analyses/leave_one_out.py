@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jidid.errors import InputError, counted, listing, show, warn
+from jidid.errors import InputError, counted, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE
+from jidid.notes import warn
 from jidid.passes.refit import refitted_states
 from jidid.passes.solution import Solution
 from jidid.report import diagnostic_plots, display, tables

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jidid.errors import InputError, check_choice, check_window, warn
+from jidid.errors import InputError, check_choice, check_window
 from jidid.inference import rebasing
 from jidid.inference.cells import CellTable
 from jidid.inference.first_stage import MARKS, first_stage_notes, statuses
 from jidid.inference.selection import within
 from jidid.inference.state import StateParts
+from jidid.notes import warn
 from jidid.results.record import Record
 
 HOWS = ("mean", "trend", "efficient")

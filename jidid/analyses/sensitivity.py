@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.errors import InputError, check_choice, check_window, listing, show, warn
+from jidid.errors import InputError, check_choice, check_window, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.path import event_path
 from jidid.inference.sensitivity import RESTRICTIONS, Inversion
+from jidid.notes import warn
 from jidid.report import display, robustness_plots, tables, wording
 from jidid.report.sheet import Sheet
 from jidid.results.record import Record

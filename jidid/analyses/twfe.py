@@ -11,13 +11,14 @@ import pandas as pd
 
 from jidid.design.design import Design
 from jidid.design.estimator import DEFAULT_MODELS
-from jidid.design.rows.sample import sample_notes
-from jidid.errors import InputError, check_choice, warn
+from jidid.design.rows.sample import dropped_rows
+from jidid.errors import InputError, check_choice
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.cells import QUANTITIES
 from jidid.inference.first_stage import WEAK_F
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
+from jidid.notes import warn
 from jidid.passes.two_way import TwoWaySums, two_way_sums
 from jidid.report import display, robustness_plots
 from jidid.report.sheet import Sheet
@@ -114,7 +115,7 @@ def two_way(record: Record) -> TwoWay:
                 "the cells' own."
             )
         state = two_way_state(solution, cell, sums)
-        inherited = sample_notes(solution.tiling.sample, panel=False)
+        inherited = list(map(str, dropped_rows(solution.tiling.account.sample())))
 
     effects = "unit" if design.names.panel else "cohort"
     notes = [

@@ -16,7 +16,8 @@ import typer
 
 import jidid
 from jidid.cli.output import Output
-from jidid.errors import InputError, JididWarning, warn
+from jidid.errors import InputError, JididWarning
+from jidid.notes import warn
 from jidid.options import Options
 from jidid.reading.file import File, is_parquet
 from jidid.reading.supply import open_supply

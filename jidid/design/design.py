@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jidid.design.choices import Names, Rules
 from jidid.design.columns.covariates import Level, check_width
@@ -18,6 +19,7 @@ from jidid.design.timing.cells import Cells, check_cell_count, list_cells, why_n
 from jidid.design.timing.cohorts import last_clean_period, settle_cohorts
 from jidid.design.timing.event_time import coding_of
 from jidid.errors import InputError, listing, show
+from jidid.notes import Kind, Note
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels, union
 
@@ -41,7 +43,8 @@ class Design:
     positions: list[dict[str, int]]  # of each component's variables
     extents: list[Extent]
     varying: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
+    subgroup_notes: list[tuple[Note, ...]]  # on each one's own cohorts and cells
 
     @property
     def subgroups(self) -> list[Any]:
@@ -66,49 +69,50 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
             "the usable rows. A difference in differences needs one before exposure and one after."
         )
     levels = {role: union(s.levels[role] for s in outlines) for role in outlines[0].levels}
-    settled, notes = settle_cohorts(
+    has_code = _codes_by_subgroup(outlines, levels)
+    settle = partial(
+        settle_cohorts,
         levels["cohort"].to_numpy(),
         periods,
         clock,
         names.cohort if names.start is None else None,
         rules.anticipation,
     )
-    if coding := coding_of(clock, periods):
-        unit = "those steps" if coding.unit == 1 else "the column's units"
-        notes.append(
-            f"The periods in {show(names.time)} are read as {coding.name}, and event times are in "
-            f"{unit}. If that is wrong, number the periods 1, 2, 3."
-        )
-    elif clock.kind == "fiscal year":
-        notes.append(f"The periods in {show(names.time)} are read as fiscal years.")
-    cohorts, cohort_at = np.unique(settled, return_inverse=True)
+    cohorts, cohort_at = np.unique(settle(has_code.any(0))[0], return_inverse=True)
     cohort_of_code = pd.Series(cohort_at, levels["cohort"])
 
-    present = np.zeros((len(levels.get("by", [0])), len(cohorts)), bool)
-    for outline in outlines:
-        by, code = np.nonzero(outline.cohorts_by)
-        if "by" in levels:
-            by = levels["by"].get_indexer(outline.levels["by"])[by]
-        present[by, cohort_at[levels["cohort"].get_indexer(outline.levels["cohort"])][code]] = True
-    cells, cell_notes = _cells(
-        cohorts, present, periods, clock, levels.get("by"), names, rules, components
-    )
-    if (early := last_clean_period(cohorts, periods, clock, rules.anticipation) < 0).any():
-        notes.append(
-            "Cohorts without a base period before their exposure are dropped: "
-            f"{listing(map(clock.name, cohorts[early]))}."
-        )
+    # Subgroups with the same cohorts, as a Monte Carlo's replications are, share their list.
+    listed: dict[bytes, tuple[Cells, list[Note]]] = {}
+    parts, subgroup_notes = [], []
+    for by, codes in enumerate(has_code):
+        if codes.tobytes() not in listed:
+            present = np.isin(np.arange(len(cohorts)), cohort_at[codes])
+            cells, left_out = list_cells(cohorts, present, periods, clock, rules)
+            if not len(cells):
+                where = f"Where {names.by} is {show(levels['by'][by])}: " if "by" in levels else ""
+                column = show(names.instrument if names.cohort is None else names.cohort)
+                why = why_no_cells(cohorts[present], periods, clock, rules, column)
+                raise InputError(where + why)
+            early = _without_base_period(cohorts[present], periods, clock, rules)
+            listed[codes.tobytes()] = cells, [*settle(codes)[1], *early, *left_out]
+        cells, cohort_notes = listed[codes.tobytes()]
+        subgroup_notes.append(tuple(cohort_notes))
+        for component in range(components):
+            parts.append(replace(cells, by=cells.by + by, component=cells.component + component))
+        check_cell_count(sum(map(len, parts)))
 
+    notes = _reading_of_periods(clock, periods, names.time)
     columns: dict[str, tuple[str, float, Level | None]] = {}
     for outline in outlines:
         columns |= {name: found for name, found in outline.columns.items() if name not in columns}
     check_width(len(columns))
     varying = sorted(set().union(*(outline.varying for outline in outlines)))
     if varying:
-        notes.append(
+        text = (
             f"These vary within units: {listing(varying)}. Each cell takes them from the earlier "
             "of its two periods."
         )
+        notes.append(Note(Kind.MEANING, text))
     return Design(
         names,
         rules,
@@ -117,7 +121,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         cohorts,
         cohort_of_code,
         levels,
-        cells,
+        Cells.joined(parts),
         columns=tuple(columns),
         terms=tuple(term for term, *_ in columns.values()),
         indicates=tuple(level for *_, level in columns.values()),
@@ -125,7 +129,8 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         positions=outlines[0].positions,
         extents=[Extent.merged(each) for each in zip(*(s.extents for s in outlines), strict=True)],
         varying=bool(varying),
-        notes=(*notes, *cell_notes),
+        notes=tuple(notes),
+        subgroup_notes=subgroup_notes,
     )
 
 
@@ -140,28 +145,36 @@ def _check_types(outlines: list[Outline]) -> None:
                 )
 
 
-def _cells(
-    cohorts: Ticks,
-    present: np.ndarray,
-    periods: Ticks,
-    clock: Clock,
-    subgroups: pd.Index | None,
-    names: Names,
-    rules: Rules,
-    components: int,
-) -> tuple[Cells, list[str]]:
-    parts, notes, count = [], [], 0
-    listed: dict[bytes, tuple[Cells, list[str]]] = {}
-    for by, has in enumerate(present):
-        where = "" if subgroups is None else f"Where {names.by} is {show(subgroups[by])}: "
-        if has.tobytes() not in listed:
-            listed[has.tobytes()] = list_cells(cohorts, has, periods, clock, rules)
-        cells, left_out = listed[has.tobytes()]
-        if not len(cells):
-            column = show(names.instrument if names.cohort is None else names.cohort)
-            raise InputError(where + why_no_cells(cohorts[has], periods, clock, rules, column))
-        notes += left_out if has.all() else [where + note for note in left_out]
-        for component in range(components):
-            parts.append(replace(cells, by=cells.by + by, component=cells.component + component))
-            check_cell_count(count := count + len(cells))
-    return Cells.joined(parts), list(dict.fromkeys(notes))
+def _codes_by_subgroup(
+    outlines: list[Outline], levels: dict[str, pd.Index]
+) -> Bool[np.ndarray, "subgroups codes"]:
+    """Which cohort codes each subgroup has, in any batch."""
+    found = np.zeros((len(levels.get("by", [0])), len(levels["cohort"])), bool)
+    for outline in outlines:
+        by, code = np.nonzero(outline.cohorts_by)
+        if "by" in levels:
+            by = levels["by"].get_indexer(outline.levels["by"])[by]
+        found[by, levels["cohort"].get_indexer(outline.levels["cohort"])[code]] = True
+    return found
+
+
+def _reading_of_periods(clock: Clock, periods: Ticks, column: Any) -> list[Note]:
+    if coding := coding_of(clock, periods):
+        unit = "those steps" if coding.unit == 1 else "the column's units"
+        text = (
+            f"The periods in {show(column)} are read as {coding.name}, and event times are in "
+            f"{unit}."
+        )
+        return [Note(Kind.READING, text, "If that is wrong, number the periods 1, 2, 3.")]
+    if clock.kind == "fiscal year":
+        return [Note(Kind.READING, f"The periods in {show(column)} are read as fiscal years.")]
+    return []
+
+
+def _without_base_period(cohorts: Ticks, periods: Ticks, clock: Clock, rules: Rules) -> list[Note]:
+    early = last_clean_period(cohorts, periods, clock, rules.anticipation) < 0
+    if not early.any():
+        return []
+    names = listing(map(clock.name, cohorts[early]))
+    text = f"Cohorts without a base period before their exposure are dropped: {names}."
+    return [Note(Kind.LEFT_OUT, text)]

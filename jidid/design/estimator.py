@@ -26,7 +26,6 @@ _trace_preset = lru_cache(maxsize=64)(trace)
 class Estimator(NamedTuple):
     program: Program
     method: Method
-    notes: list[str]
 
 
 def bind(method: Method, design: Design, processes: int) -> Estimator:
@@ -74,7 +73,8 @@ def bind(method: Method, design: Design, processes: int) -> Estimator:
     if design.columns and not program.nuisances:
         raise InputError(f"covariates have no effect with {method!r}, which fits no model.")
     _check_learners(program, method, design, processes)
-    return Estimator(program, method, _check_responses(program, design))
+    _check_responses(program, design)
+    return Estimator(program, method)
 
 
 def _check_learners(program: Program, method: Method, design: Design, processes: int) -> None:
@@ -95,8 +95,8 @@ def _check_learners(program: Program, method: Method, design: Design, processes:
             raise InputError("A learner needs all rows in one process. Across hosts, use GLMs.")
 
 
-def _check_responses(program: Program, design: Design) -> list[str]:
-    """Refuse a model whose response is outside its range, and note a non-binary treatment."""
+def _check_responses(program: Program, design: Design) -> None:
+    """Refuse a model whose response is outside its range."""
     for nuisance in program.nuisances:
         variable, model = nuisance.variable, nuisance.model
         for at, positions in enumerate(design.positions if variable is not None else ()):
@@ -112,12 +112,6 @@ def _check_responses(program: Program, design: Design) -> list[str]:
                     f"but column {show(column.get(str(variable), variable))} holds {show(wrong)}. "
                     "Recode it, or use the linear model."
                 )
-    if design.names.treatment is None or design.extents[1].not_binary is None:
-        return []
-    return [
-        f"The treatment {show(design.names.treatment)} is not binary, so each ratio is an average "
-        "causal response: the effect of one unit of treatment, among those whom exposure moves."
-    ]
 
 
 def check_unchanged(estimator: Estimator) -> None:

@@ -17,11 +17,12 @@ from jidid.design.design import Design, agree
 from jidid.design.rows.batch import Arranger, Batch
 from jidid.design.rows.folds import Cards, draw_folds
 from jidid.design.rows.outline import Outline
-from jidid.design.rows.sample import Tally
+from jidid.design.rows.sample import WHOLE, Tally, missing
 from jidid.design.timing.exposure import Exposure, uncertain_cohorts
 from jidid.design.timing.start import absent_groups
 from jidid.errors import InputError, listing, show
 from jidid.estimands.estimand import Estimand
+from jidid.notes import Kind, Note
 from jidid.reading.clock import Clock
 from jidid.reading.columns import hashes, lookalikes, union
 from jidid.reading.source import Source
@@ -36,7 +37,7 @@ class Study:
     clusters: pd.Index  # of this process; the units, unless a column names them
     folds: list[Int[np.ndarray, " units"]]  # for each split, if any are drawn
     dropped: list[Tally]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def design_study(
@@ -71,7 +72,7 @@ def design_study(
         outlines = [outline for own in everyone for outline in own]
         design = agree(outlines, names, rules, len(names.outcomes) * len(components_of(estimand)))
     except InputError as error:
-        raise InputError(" ".join([*baseline, str(error)])) from None
+        raise InputError(" ".join(map(str, [*baseline, error]))) from None
     _check_counts(design, folding)
     units = ids[0].append(ids[1:]) if ids[1:] else ids[0]
     units = units.rename(names.unit if names.panel else "row")
@@ -92,10 +93,11 @@ def design_study(
         gaps, key = [arranger.exposure.gaps()], names.instrument_by
     notes = [*source.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
     if isinstance(names.cluster, Joint) and names.cluster != names.unit:
-        notes.append(
+        text = (
             f"Each combination of {' and '.join(map(show, names.cluster.parts))} is one cluster. "
             "This is not two-way clustering."
         )
+        notes.append(Note(Kind.METHOD, text))
     labels = {names.unit: units} if names.panel else {}
     labels |= {names.cluster: cluster_levels} if clusters else {}
     labels |= {names.instrument_by: arranger.exposure.keys} if arranger.exposure else {}
@@ -157,17 +159,23 @@ def _clock(time: pd.Series, source: Source, team: Team) -> Clock:
     return own
 
 
-def _baseline_advice(arranger: Arranger) -> list[str]:
-    unit, advice = arranger.names.unit, []
+def _baseline_advice(arranger: Arranger) -> list[Note]:
+    """A covariate that most of a panel's rows lack was probably recorded once for each unit."""
+    unit, notes = arranger.names.unit, []
+    whole = [tally for tally in arranger.dropped if tally.subgroup is WHOLE]
     for name in arranger.covariates.columns if unit is not None else ():
-        rows = sum(tally.rows for tally in arranger.dropped if tally.reason == f"missing {name}")
+        rows = sum(tally.rows for tally in whole if tally.reason == missing(name))
         if 2 * rows >= arranger.rows:
-            advice.append(
+            text = (
                 f"The covariate {show(name)} is missing in {rows / arranger.rows:.0%} of the rows, "
-                "which are dropped. If it was recorded once, copy it to each unit's other rows: "
+                "which are dropped."
+            )
+            advice = (
+                "If it was recorded once, copy it to each unit's other rows: "
                 f"data[{name!r}] = data.groupby({unit!r})[{name!r}].transform('first')."
             )
-    return advice
+            notes.append(Note(Kind.DROPPED_ROWS, text, advice))
+    return notes
 
 
 def _check_counts(design: Design, folding: Folding) -> None:

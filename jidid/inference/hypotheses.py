@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jidid.errors import InputError, check_choice, warn
+from jidid.errors import InputError, check_choice
 from jidid.inference.bands import DEFAULT_DRAWS, gaussian_maxima
 from jidid.inference.cells import matching_row
 from jidid.inference.state import Estimates, State, two_sided_p
+from jidid.notes import warn
 
 _RANK_TOLERANCE = 1e-10
 

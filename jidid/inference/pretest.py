@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.errors import InputError, warn
+from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.hypotheses import Test, goes_small, largest_t, wald
 from jidid.inference.selection import within
 from jidid.inference.state import State
 from jidid.influence.block import join
+from jidid.notes import warn
 
 _TESTED = {
     "reduced_form": ["reduced_form"],

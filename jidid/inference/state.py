@@ -48,6 +48,13 @@ def two_sided_p(value: np.ndarray, se: np.ndarray, df: np.ndarray | float = np.i
     return np.where(np.isfinite(df), 2 * stdtr(df, -statistic), normal)
 
 
+def delta_method(
+    gradient: Float[np.ndarray, "rows entries"], covariance: Float[np.ndarray, "entries entries"]
+) -> Float[np.ndarray, "rows rows"]:
+    """G V G': the covariance of functions with gradient G, of estimates with covariance V."""
+    return gradient @ covariance @ gradient.T
+
+
 class StateParts(NamedTuple, Generic[Part]):
     """The parts of a state's vector, or of anything with an entry for each of its numbers."""
 
@@ -108,7 +115,7 @@ class State:
 
     def transformed(self, function: Function) -> State:
         found = self.infer(function)
-        covariance = found.gradient @ self.covariance @ found.gradient.T
+        covariance = delta_method(found.gradient, self.covariance)
         working = self.working and self.working.transformed(found.gradient)
         effective = None if self.effective is None else np.full(len(found.value), self.fewest)
         return State(found.value, covariance, found.draws, working, effective)
@@ -157,7 +164,7 @@ class Estimates:
         """Its diagonal is the squared standard errors, for a bootstrap too."""
         scale = self.se / np.where(self.linear_se > 0, self.linear_se, 1.0)
         gradient = self.gradient * scale[:, None]
-        covariance = gradient @ self.state.covariance @ gradient.T
+        covariance = delta_method(gradient, self.state.covariance)
         return (covariance + covariance.T) / 2
 
     def __getitem__(self, rows: Any) -> Estimates:

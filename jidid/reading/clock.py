@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Real
 
 from jidid.errors import InputError, show
+from jidid.notes import Kind, Note
 from jidid.reading import calendar
 from jidid.reading.columns import decoded, is_numeric, is_text, numbers
 
@@ -70,7 +71,7 @@ class Clock:
             ticks[:-1][given] = convert.get(self.kind, self._fiscal_years)(values[given])
         return ticks[codes]
 
-    def remarks(self, column: pd.Series) -> list[str]:
+    def remarks(self, column: pd.Series) -> list[Note]:
         """What had to be assumed to make this clock's periods of a column's values."""
         if self.kind != "period" or column.dtype == pd.PeriodDtype(self.detail):
             return []
@@ -85,10 +86,8 @@ class Clock:
                 found["longer"] = (
                     f"{shown} is longer than a period, and is taken to begin in {period}."
                 )
-        return [
-            f"{each} If that is wrong, give the first exposed period itself."
-            for each in found.values()
-        ]
+        advice = "If that is wrong, give the first exposed period itself."
+        return [Note(Kind.READING, text, advice) for text in found.values()]
 
     def _distinct(self, column: pd.Series) -> tuple[np.ndarray, pd.Series, np.ndarray]:
         codes, levels = pd.factorize(column)

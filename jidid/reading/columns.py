@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Int, Real, UInt64
 
 from jidid.errors import InputError, counted, show
+from jidid.notes import Kind, Note
 
 Table = Mapping[Any, pd.Series]
 
@@ -165,7 +166,7 @@ def from_arrow(column: Any, name: Any) -> pd.Series:
     return series
 
 
-def lookalikes(column: Any, levels: pd.Index) -> list[str]:
+def lookalikes(column: Any, levels: pd.Index) -> list[Note]:
     """A note if distinct labels differ only in case, accents or surrounding spaces."""
     if len(levels) < 2 or pd.api.types.infer_dtype(levels) != "string":
         return []
@@ -184,8 +185,8 @@ def lookalikes(column: Any, levels: pd.Index) -> list[str]:
     if not (repeated := folded.duplicated(keep=False)).any():
         return []
     first, second = levels[(folded == folded[repeated].iloc[0]).to_numpy()][:2]
-    return [
+    text = (
         f"In {show(column)}, {counted(int(repeated.sum()), 'label')} differ only in case, accents "
-        f"or spaces, such as {show(first)} and {show(second)}. They count as different. If they "
-        "are the same, spell them alike."
-    ]
+        f"or spaces, such as {show(first)} and {show(second)}. They count as different."
+    )
+    return [Note(Kind.LABELS, text, "If they are the same, spell them alike.")]

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jidid.errors import InputError, counted
+from jidid.notes import Kind, Note
 
 _SEPARATORS = "\t;|,"  # in order of preference, since a comma may be a decimal mark
 _MARKS = (
@@ -23,7 +24,7 @@ _MARKS = (
 )
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     if content[:2] == b"\x1f\x8b":
         try:
             content = gzip.decompress(content)
@@ -40,16 +41,17 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             problem = error
             continue
         if attempt == "cp1252" and not marked:
-            notes.append(
-                "The file is not UTF-8, and is read as Windows-1252. If not, set encoding."
-            )
+            reading = "The file is not UTF-8, and is read as Windows-1252."
+            notes.append(Note(Kind.READING, reading, "If not, set encoding."))
         if "\0" in text[:2000]:
             raise InputError("The file is not text. Give it the extension of its format.")
         return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"The file cannot be decoded ({problem}). Set encoding, as in 'cp1250'.")
 
 
-def header_position(rows: Sequence[Sequence[Any]], header_row: int | None, notes: list[str]) -> int:
+def header_position(
+    rows: Sequence[Sequence[Any]], header_row: int | None, notes: list[Note]
+) -> int:
     """The first row that is about as full as the rows are, past any title and comments."""
     if header_row is not None:
         if not 1 <= header_row <= len(rows):
@@ -65,14 +67,13 @@ def header_position(rows: Sequence[Sequence[Any]], header_row: int | None, notes
         if count >= usual or (count > max(2, 0.6 * usual) and not str(rows[at][0]).startswith("#"))
     )
     if skipped := sum(map(bool, filled[:position])):
-        notes.append(
-            f"Skipped {counted(skipped, 'line')} above the header. If wrongly, set header_row."
-        )
+        text = f"Skipped {counted(skipped, 'line')} above the header."
+        notes.append(Note(Kind.READING, text, "If wrongly, set header_row."))
     return position
 
 
 def split(
-    text: str, separator: str | None, header_row: int | None, notes: list[str]
+    text: str, separator: str | None, header_row: int | None, notes: list[Note]
 ) -> tuple[list[str], list[Any], str]:
     """The names, the columns as Arrow text, and the separator."""
     import pyarrow as pa

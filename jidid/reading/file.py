@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, check_choice, check_column, listing, show, suggestion, warn
+from jidid.errors import InputError, check_choice, check_column, listing, show, suggestion
+from jidid.notes import Note, warn
 from jidid.reading import delimited
 from jidid.reading.frame import Frame
 from jidid.reading.source import Source
@@ -34,7 +35,7 @@ class File:
     """See `read` for the options."""
 
     def __init__(self, path: str | os.PathLike[str], **options: Any) -> None:
-        self.path, self.notes = Path(path).expanduser(), list[str]()
+        self.path, self.notes = Path(path).expanduser(), list[Note]()
         self.value_labels: dict[str, dict[Any, str]] = {}
         self._options = {name: value for name, value in options.items() if value is not None}
         self._spelling: Spelling | None = None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jidid.notes import Note
 from jidid.reading.columns import from_arrow
 from jidid.reading.source import Source
 from jidid.runtime.threads import in_threads, threads_for
@@ -18,7 +19,7 @@ from jidid.runtime.threads import in_threads, threads_for
 @dataclass(frozen=True)
 class Frame:
     frame: Any
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def columns(self) -> Sequence[Any]:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
+from jidid.notes import Note
 from jidid.reading.columns import Table
 
 
 class Source(NamedTuple):
     # Takes a label for a progress bar. Rows that belong together are in the same table.
     tables: Callable[[str | None], Iterable[Table]]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     streamed: bool = False  # whether the rows are too many for memory
 
 

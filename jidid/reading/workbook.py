@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from jidid.errors import InputError, check_choice, show
+from jidid.notes import Kind, Note
 from jidid.reading.delimited import header_position
 
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c\b([^>]*\bt="e"[^>]*)>.*?<(?:\w+:)?v>([^<]*)<', re.DOTALL)
@@ -18,7 +19,7 @@ SHOWS_ERRORS = (".xlsx", ".xlsm")
 
 
 def read_sheet(
-    path: Path, sheet: str | None, header_row: int | None, notes: list[str]
+    path: Path, sheet: str | None, header_row: int | None, notes: list[Note]
 ) -> tuple[list[Any], list[pd.Series]]:
     try:
         import python_calamine as calamine
@@ -38,7 +39,9 @@ def read_sheet(
         for row, column, text in _error_cells(path, name):
             rows[row][column] = text
     if sheet is None and len(book.sheet_names) > 1:
-        notes.append(f"Read the first sheet, {show(name)}. For another, set sheet.")
+        notes.append(
+            Note(Kind.READING, f"Read the first sheet, {show(name)}.", "For another, set sheet.")
+        )
     at = header_position(rows[:300], header_row, notes)
     table = pd.DataFrame(rows[at + 1 :], columns=range(len(rows[at])), dtype=object)
     names = [show(n) if isinstance(n, float) else n for n in rows[at]]

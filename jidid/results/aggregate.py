@@ -12,12 +12,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from jidid.analyses.sensitivity import Sensitivity, sensitivity
-from jidid.errors import InputError, listing, show, warn
+from jidid.errors import InputError, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
 from jidid.influence.block import join
+from jidid.notes import warn
 from jidid.report import display, plots, wording
 from jidid.report.tables import Printed
 from jidid.results.result import Result

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jidid.design.columns.variables import components_of
+from jidid.design.rows.sample import dropped_rows
 from jidid.estimands.groups import CONTROL, EXPOSED
 from jidid.inference.cells import OK, CellTable
 from jidid.inference.first_stage import statuses
@@ -29,6 +30,15 @@ def assemble(
 ) -> Record:
     cells, keys = _cell_table(solution, state), _part_keys(solution, call.options)
     cautions = Cautions(solution, cells, state)
+    tiling, design = solution.tiling, solution.design
+    sample = tiling.account.sample()
+    notes = [
+        *dropped_rows(sample),
+        *tiling.notes,
+        *dict.fromkeys(n for own in design.subgroup_notes for n in own),
+    ]
+    if design.names.panel:
+        notes += tiling.account.idle_units()
     return Record(
         cells,
         state,
@@ -36,8 +46,8 @@ def assemble(
         form="ratio" if solution.program.outputs == 2 else "level",
         several=bool(keys[0]),
         parts=tuple(Part(key, cautions.for_cells(cells.part == at)) for at, key in enumerate(keys)),
-        sample=solution.tiling.sample,
-        notes=(*solution.tiling.notes, *solution.estimator.notes, *cautions.for_study()),
+        sample=sample.to_frame(),
+        notes=(*map(str, notes), *cautions.for_study()),
         link=Link(call, solution.design, reopen, state.value, lambda x: x, np.arange(len(cells))),
     )
 

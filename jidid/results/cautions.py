@@ -44,7 +44,7 @@ class Cautions:
             split.moments, split.plan, solution.design, split.scheduler.tiles.encoding
         ):
             notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
-        clusters = solution.tiling.sample["clusters"].iloc[0]
+        clusters = solution.tiling.account.sample().used.clusters
         if self.working is not None:
             notes += self._borrowing(self.working)
         elif clusters < FEW_CLUSTERS:

@@ -18,13 +18,14 @@ from jidid.analyses.leave_one_out import LeaveOneOut, leave_one_out
 from jidid.analyses.rebase import rebased
 from jidid.analyses.summary import Summary, summarise
 from jidid.analyses.twfe import TwoWay, two_way
-from jidid.errors import InputError, warn
+from jidid.errors import InputError
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
 from jidid.inference.first_stage import averaging_notes
 from jidid.inference.pretest import pretest
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
+from jidid.notes import warn
 from jidid.passes.gateaux import influence_gap
 from jidid.report import diagnostic_plots, plots
 from jidid.report.files import write_atomically

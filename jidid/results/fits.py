@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, listing, show, warn
+from jidid.errors import InputError, listing, show
 from jidid.inference.cells import OK
 from jidid.inference.hypotheses import Test, contrast_test
 from jidid.inference.state import Estimates, StateParts, stacked
+from jidid.notes import warn
 from jidid.report import display, plots, style
 from jidid.results.aggregate import Aggregate
 from jidid.results.fit import CellResult, Fit

@@ -12,11 +12,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jidid.design.design import Design
-from jidid.errors import InputError, check_integer, listing, show, warn
+from jidid.errors import InputError, check_integer, listing, show
 from jidid.estimands.presets import PRESETS
 from jidid.inference.cells import CellTable
 from jidid.inference.state import FEW_CLUSTERS, Function, State, StateParts
 from jidid.influence.block import basis
+from jidid.notes import warn
 from jidid.options import Options
 from jidid.passes.refit import bootstrap_states
 from jidid.passes.solution import Solution

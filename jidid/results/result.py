@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.errors import InputError, check_choice, check_fraction, check_integer, check_window, warn
+from jidid.errors import InputError, check_choice, check_fraction, check_integer, check_window
 from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
 from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
+from jidid.notes import warn
 from jidid.passes.multipliers import TWO_POINT, multiplier_draws
 from jidid.report import display, tables, wording
 from jidid.report.sheet import Sheet

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jidid.api import fit_record
-from jidid.errors import InputError, check_integer, counted, suggestion, warn
+from jidid.errors import InputError, check_integer, counted, suggestion
 from jidid.inference.state import StateParts
+from jidid.notes import warn
 from jidid.options import Options
 from jidid.reading.columns import Labels
 from jidid.results.fits import result_of

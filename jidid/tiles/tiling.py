@@ -7,11 +7,13 @@ from functools import reduce
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jidid.design.design import Design
 from jidid.design.rows.admission import admit
-from jidid.design.rows.sample import account, sample_notes
+from jidid.design.rows.sample import Account
 from jidid.design.study import Study
+from jidid.notes import Note
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.spool import Spool
 from jidid.runtime.team import Team
@@ -30,12 +32,17 @@ class Tiling:
     splits: list[Tiles]  # one for each split into folds
     ids: pd.Index  # as in `Study`, and in the order of `Members`
     clusters: pd.Index
-    sample: pd.DataFrame
-    notes: tuple[str, ...]
+    account: Account
+    notes: tuple[Note, ...]
     arms: Arms
     inference: str  # as the call asked
     small: bool  # whether inference allows for few clusters
     on_disk: bool
+
+    @property
+    def small_subgroups(self) -> Bool[np.ndarray, " subgroups"]:
+        """Whether each subgroup's inference allows for few clusters."""
+        return np.full(len(self.design.subgroups), self.small)
 
 
 def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: bool) -> Tiling:
@@ -63,14 +70,22 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
 
     written = written if spool is None else spool.mapped(written)
     splits = [_assemble(slabs, encoding, shape, team) for slabs in written]
-    sample = account(team.concatenate(tallies), design.cohort_of_code)
-    notes = (*sample_notes(sample, names.panel), *study.notes)
+    account = Account(team.concatenate(tallies), design.cohort_of_code.to_dict())
     arms = count_arms(design, splits[0], team, clustered=names.cluster is not None)
     small = inference == "small" or bool(
         inference == "auto" and arms.sides(design).min() < MANY_CLUSTERS
     )
     return Tiling(
-        design, splits, study.ids, study.clusters, sample, notes, arms, inference, small, on_disk
+        design,
+        splits,
+        study.ids,
+        study.clusters,
+        account,
+        study.notes,
+        arms,
+        inference,
+        small,
+        on_disk,
     )
 
 

@@ -1,6 +1,7 @@
 """Time jidid beside its peers, on the same tables and models, in one run.
 
-    env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python scripts/benchmarks/benchmark.py [SECTION ...]
+    env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE \\
+        python scripts/benchmarks/benchmark.py [SECTION ...]
 
 Each tool runs in a fresh process, so a first call includes compiling, with no cache. The tools take
 turns, and a warm time is the median of the later calls. No time is reported unless the estimates

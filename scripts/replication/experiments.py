@@ -38,7 +38,7 @@ def experiment(description: str | None, number: int, replications: int) -> Itera
     if arguments.tables:
         arguments.tables.mkdir(parents=True, exist_ok=True)
         (arguments.tables / f"experiment-{number}.md").write_text(
-            f"<!-- Written by scripts/experiment_{number}.py. -->\n\n"
+            f"<!-- Written by scripts/replication/experiment_{number}.py. -->\n\n"
             f"![Estimates in each design](../img/experiment-{number}.png)\n\n"
             f"{printed.getvalue().rstrip()}\n"
         )

@@ -20,6 +20,7 @@ from jidid.design.timing.exposure import Exposure
 from jidid.design.timing.start import start_ticks
 from jidid.errors import InputError, show
 from jidid.estimands.estimand import Estimand
+from jidid.notes import Kind, Note
 from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
 from jidid.reading.columns import Labels, Table, by_value_labels, is_numeric, numbers
 from jidid.runtime.threads import in_threads, side_by_side, threads_for
@@ -52,7 +53,7 @@ class Arranger:
     exposure: Exposure | None = None  # of the groups in `instrument_by`
     dropped: list[Tally] = field(default_factory=list)
     gaps: list[pd.Series] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     listed: set[Any] = field(default_factory=set)  # the groups in `start` that were met
     rows: int = 0
 
@@ -119,28 +120,31 @@ class Arranger:
                 f"The cohort column {show(column.name)} holds the spreadsheet error {error}. Mend "
                 "those cells, or write 0 in them if they are never exposed."
             )
-        self.notes.append(
+        text = (
             f"In this format an error cell, such as #REF!, reads as blank, and a blank in "
-            f"{show(column.name)} means never exposed. Save it as .xlsx to have that checked."
+            f"{show(column.name)} means never exposed."
         )
+        self.notes.append(Note(Kind.READING, text, "Save it as .xlsx to have that checked."))
 
     def _with_value_labels(self, table: Table) -> Table:
         """A Stata or SPSS covariate or subgroup whose every value has a label is a category."""
         labelled, numeric = dict(table), self.names.by_role() | {"by": None}
         for name in dict.fromkeys([*self.covariates.bare_columns, self.names.by]):
             if name is not None and table[name].attrs.get("untyped") and name != self.names.by:
-                self.notes.append(
+                text = (
                     f"The covariate {show(name)} comes from folder names, which have no type, and "
-                    f"is taken as a number. For a category, write C({name})."
+                    "is taken as a number."
                 )
+                self.notes.append(Note(Kind.READING, text, f"For a category, write C({name})."))
             if name is None or name in numeric.values():
                 continue
             if (category := by_value_labels(table[name])) is not None:
                 labelled[name] = category
                 if name != self.names.by and table[name].nunique() > 2:
-                    self.notes.append(
+                    text = (
                         f"The covariate {show(name)} has value labels, and is taken as a category."
                     )
+                    self.notes.append(Note(Kind.READING, text))
         return labelled
 
     @property
@@ -158,10 +162,12 @@ class Arranger:
         return np.where(np.isnan(ticks), np.inf, ticks) if ticks.dtype.kind == "f" else ticks
 
     def _known_cohorts(self, table: Table, exposure: Exposure | None, rows: np.ndarray) -> Ticks:
+        """The cohorts of some rows that are about to be dropped; NaN where there is no telling."""
         if exposure is None:
             return self._cohort_ticks(table[self.names.cohort].iloc[rows]).astype(float)
-        keys = Labels.of(table[self._exposure_key].iloc[rows].dropna()).levels
-        return exposure.first_on[exposure.keys.isin(keys)]
+        keys = Labels.of(table[self._exposure_key].iloc[rows])
+        first_on = np.append(exposure.first_on, np.nan)[exposure.keys.get_indexer(keys.levels)]
+        return np.append(first_on, np.nan)[keys.codes]
 
     def _cohorts(self, exposure: Exposure | None, table: Table, layout: layouts.Layout) -> Labels:
         if exposure is None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jidid.design.choices import Names
-from jidid.design.rows.sample import Tally
+from jidid.design.rows.sample import Entries, Tally, missing, tally_by_subgroup
 from jidid.errors import InputError, show
 from jidid.reading import columns
 from jidid.reading.clock import Ticks
@@ -31,7 +31,7 @@ def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks])
     ]
     rows = len(table[names.time])
     absent = in_threads(lambda name: columns.missing(table[name]), needed, threads_for(rows))
-    reasons = {f"missing {name}": mask for name, mask in zip(needed, absent, strict=True)}
+    reasons = {missing(name): mask for name, mask in zip(needed, absent, strict=True)}
     if names.weights is not None:
         weights = columns.numbers(table[names.weights])
         if (weights < 0).any():
@@ -46,7 +46,7 @@ def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks])
     for reason, mask in reasons.items():
         if mask is not None and (mask := mask if keep is None else mask & keep).any():
             lost = np.flatnonzero(mask)
-            dropped.append(_tally(reason, table, lost, names, cohorts_of(lost)))
+            dropped += _tallies(reason, table, lost, names, cohorts_of(lost))
             keep = ~mask if keep is None else keep & ~mask
     if keep is None:
         return Cleaned(table, None, [])
@@ -59,14 +59,17 @@ def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks])
     return Cleaned(dict(zip(table, shorter, strict=True)), kept, dropped)
 
 
-def _tally(reason: str, table: Table, rows: np.ndarray, names: Names, cohorts: Ticks) -> Tally:
-    def distinct(name: Any) -> pd.Index:
-        return columns.Labels.of(table[name].iloc[rows].dropna()).levels
+def _tallies(
+    reason: str, table: Table, rows: np.ndarray, names: Names, cohorts: Ticks
+) -> list[Tally]:
+    """One of all these rows, and one of each subgroup's."""
 
-    return Tally(
-        reason,
-        len(rows),
-        len(rows) if names.unit is None else len(distinct(names.unit)),
-        None if names.cluster is None else distinct(names.cluster),
-        pd.Index(np.unique(cohorts)),
-    )
+    def labels(name: Any) -> columns.Labels | None:
+        return None if name is None else columns.Labels.of(table[name].iloc[rows])
+
+    unit, cluster, cohort = labels(names.unit), labels(names.cluster), columns.Labels.of(cohorts)
+    units = len(rows) if unit is None else len(unit.levels)
+    whole = Tally(reason, len(rows), units, cluster and cluster.levels, cohort.levels)
+    if (by := labels(names.by)) is None:
+        return [whole]
+    return [whole, *tally_by_subgroup(reason, Entries(1, unit, cluster, cohort), by)]

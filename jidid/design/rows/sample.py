@@ -1,18 +1,29 @@
-"""The account of every row supplied."""
+"""The account of every row supplied: used, or dropped and why."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jidid.errors import counted
-from jidid.reading.columns import union
+from jidid.notes import Kind, Note
+from jidid.reading.columns import Labels, union
+from jidid.specification import IN_NO_CELL, USED, Counts, Sample
 
-USED = "used"
-IN_NO_CELL = "in no cell"
+# Two ways for a unit to be in no cell. The sample has one line for both, and each has its note.
+UNPAIRED = "not seen in both periods of a cell"
+UNNEEDED = "in a cohort or period that no cell uses"
+WHOLE = None  # in place of a subgroup: all of them together
+
+
+def missing(column: Any) -> str:
+    return f"missing {column}"
 
 
 @dataclass(frozen=True)
@@ -24,42 +35,96 @@ class Tally:
     units: int
     clusters: pd.Index | None
     cohorts: pd.Index
+    subgroup: Any = WHOLE
 
 
-def account(tallies: Iterable[Tally], cohort_of_code: pd.Series) -> pd.DataFrame:
-    """A line for the rows used, and for each reason to drop some. Each row is in one line."""
-    lines: dict[str, list[Tally]] = {USED: []}
-    for tally in tallies:
-        if tally.rows:
-            lines.setdefault(tally.reason, []).append(tally)
+class Entries(NamedTuple):
+    """Rows to be tallied, each on its own or a unit's all at once. A code of -1 is missing."""
 
-    def line(parts: list[Tally]) -> tuple[int, int, int, int]:
-        units = sum(part.units for part in parts)
-        clustered = [part.clusters for part in parts if part.clusters is not None]
-        codes = union(part.cohorts for part in parts)
-        cohorts = {cohort_of_code.get(code, code) for code in codes}
-        clusters = len(union(clustered)) if clustered else units
-        return sum(part.rows for part in parts), units, clusters, len(cohorts)
-
-    return pd.DataFrame(
-        np.array([line(parts) for parts in lines.values()]),
-        index=pd.Index(list(lines), name="status"),
-        columns=["rows", "units", "clusters", "cohorts"],
-    )
+    rows: Int[np.ndarray, " n"] | int  # in each entry
+    unit: Labels | None  # None: each entry is a unit of its own
+    cluster: Labels | None
+    cohort: Labels
 
 
-def sample_notes(sample: pd.DataFrame, panel: bool) -> list[str]:
-    dropped = sample["rows"].drop([USED, IN_NO_CELL], errors="ignore")
-    notes = []
-    if len(dropped):
-        reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
-        notes.append(
-            f"Dropped {dropped.sum():,} of {counted(sample['rows'].sum(), 'row')}: {reasons}. "
-            "See fit.sample."
+def tally_by_subgroup(reason: str, entries: Entries, by: Labels) -> list[Tally]:
+    """A tally for each subgroup that has any of the entries."""
+    count, known = len(by.levels), by.codes >= 0
+    sizes = np.bincount(by.codes + 1, minlength=count + 1)[1:]
+    if isinstance(entries.rows, int):
+        rows = sizes * entries.rows
+    else:
+        rows = np.bincount(by.codes[known], entries.rows[known], count)
+
+    def levels_in_each(labels: Labels) -> list[pd.Index]:
+        width = max(len(labels.levels), 1)
+        pairs = by.codes.astype(np.int64) * width + labels.codes
+        both = known & (labels.codes >= 0)
+        subgroup, level = np.divmod(Labels.of(pairs[both]).levels.to_numpy(int), width)
+        edges, levels = np.searchsorted(subgroup, np.arange(count + 1)), labels.levels[level]
+        return [levels[start:stop] for start, stop in pairwise(edges)]
+
+    units = sizes if entries.unit is None else list(map(len, levels_in_each(entries.unit)))
+    clusters = [None] * count if entries.cluster is None else levels_in_each(entries.cluster)
+    cohorts = levels_in_each(entries.cohort)
+    return [
+        Tally(reason, int(rows[at]), int(units[at]), clusters[at], cohorts[at], subgroup)
+        for at, subgroup in enumerate(by.levels.tolist())
+        if sizes[at]
+    ]
+
+
+class Account:
+    """The tallies of every batch and process, for the whole study and for each subgroup."""
+
+    def __init__(self, tallies: Iterable[Tally], cohort_of_code: Mapping[float, int]) -> None:
+        self._cohort_of_code = cohort_of_code
+        self._tallies: dict[Any, list[Tally]] = {}
+        for tally in tallies:
+            self._tallies.setdefault(tally.subgroup, []).append(tally)
+
+    def sample(self, subgroup: Any = WHOLE) -> Sample:
+        """A line for the rows used, and one for each reason to drop some. A row is in one line."""
+        lines: dict[str, list[Tally]] = {USED: []}
+        for tally in self._tallies.get(subgroup, ()):
+            line = IN_NO_CELL if tally.reason in (UNPAIRED, UNNEEDED) else tally.reason
+            lines.setdefault(line, []).append(tally)
+        return Sample({line: self._counts(tallies) for line, tallies in lines.items()})
+
+    def idle_units(self, subgroup: Any = WHOLE) -> list[Note]:
+        """Notes on a panel's units that are in no cell."""
+        explanations = {
+            UNPAIRED: "are not seen in both periods of any cell. They count only towards the size "
+            "of their cohort",
+            UNNEEDED: "belong to a cohort that is neither exposed nor a control in any cell",
+        }
+        notes = []
+        for reason, explanation in explanations.items():
+            tallies = self._tallies.get(subgroup, ())
+            if units := sum(tally.units for tally in tallies if tally.reason == reason):
+                text = f"No cell uses {counted(units, 'unit')}. Such units {explanation}."
+                notes.append(Note(Kind.LEFT_OUT, text))
+        return notes
+
+    def _counts(self, tallies: list[Tally]) -> Counts:
+        units = sum(tally.units for tally in tallies)
+        clustered = [tally.clusters for tally in tallies if tally.clusters is not None]
+        codes = union(tally.cohorts for tally in tallies).tolist()
+        return Counts(
+            rows=sum(tally.rows for tally in tallies),
+            units=units,
+            clusters=len(union(clustered)) if clustered else units,
+            cohorts=len({self._cohort_of_code.get(code, code) for code in codes}),
         )
-    if panel and IN_NO_CELL in sample.index:
-        notes.append(
-            f"In no cell: {counted(sample.loc[IN_NO_CELL, 'units'], 'unit')} not seen in both "
-            "periods of any. Such units count in the cohort shares only."
-        )
-    return notes
+
+
+def dropped_rows(sample: Sample) -> list[Note]:
+    dropped = {
+        line: counts.rows for line, counts in sample.lines.items() if line not in (USED, IN_NO_CELL)
+    }
+    if not dropped:
+        return []
+    supplied = sum(counts.rows for counts in sample.lines.values())
+    reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
+    text = f"Dropped {sum(dropped.values()):,} of {counted(supplied, 'row')}: {reasons}."
+    return [Note(Kind.DROPPED_ROWS, text, "See fit.sample.")]

@@ -11,6 +11,7 @@ from jidid.design.choices import Rules
 from jidid.design.timing.cohorts import last_clean_period
 from jidid.design.timing.event_time import event_times
 from jidid.errors import InputError, check_window, counted, listing
+from jidid.notes import Kind, Note
 from jidid.reading.clock import ZERO_ONE_ADVICE, Clock, Ticks
 
 MAX_CELLS = 10_000
@@ -41,7 +42,7 @@ class Cells:
 
 def list_cells(
     cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, rules: Rules
-) -> tuple[Cells, list[str]]:
+) -> tuple[Cells, list[Note]]:
     """The cells of the `present` cohorts, by cohort and time, and notes on those left out."""
     clean = last_clean_period(cohorts, periods, clock, rules.anticipation)
     usable = present & (clean >= 0)
@@ -75,16 +76,18 @@ def list_cells(
 
     notes = []
     if (unlisted := np.setdiff1d(exposed, cohort[listed])).size and listed.any():
-        notes.append(
+        text = (
             f"These cohorts have no cell of their own, for want of controls or of a period within "
             f"the horizon: {listing(map(clock.name, cohorts[unlisted]))}."
         )
+        notes.append(Note(Kind.LEFT_OUT, text))
     if (lost := wanted & ~listed & np.isin(cohort, cohort[listed])).any():
         names = listing(map(clock.name, periods[np.unique(time[lost])]))
-        notes.append(
+        text = (
             f"No control cohort is left for {counted(lost.sum(), 'cell')} in periods {names}, "
             "which are not listed."
         )
+        notes.append(Note(Kind.LEFT_OUT, text))
     cohort, time, base = cohort[listed], time[listed], base[listed]
     controls = candidate & (np.maximum(time, base)[:, None] <= clean)
     controls[np.arange(len(cohort)), cohort] = False

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jidid.design.timing.event_time import ROUNDING, coding_of, periods_after
 from jidid.errors import InputError, listing, show
+from jidid.notes import Kind, Note
 from jidid.reading.calendar import YEARS
 from jidid.reading.clock import Clock, Ticks
 
@@ -13,20 +14,28 @@ _STATA_ZERO = pd.Timestamp("1960-01-01").timestamp()
 
 
 def settle_cohorts(
-    coded: Ticks, periods: Ticks, clock: Clock, column: object | None, anticipation: int
-) -> tuple[Ticks, list[str]]:
-    """Each distinct cohort code as a period, or as infinity for the never exposed."""
-    cohorts, notes = _mark_never(coded.astype(float), periods, clock, column)
-    cohorts, placed = _meet_periods(cohorts, periods, clock, column)
+    coded: Ticks,
+    periods: Ticks,
+    clock: Clock,
+    column: object | None,
+    anticipation: int,
+    present: Bool[np.ndarray, " codes"],
+) -> tuple[Ticks, list[Note]]:
+    """Each distinct cohort code as a period, or as infinity for the never exposed.
+
+    The notes speak only of the codes that are `present`, as some are in a subgroup.
+    """
+    cohorts, notes = _mark_never(coded.astype(float), periods, clock, column, present)
+    cohorts, placed = _meet_periods(cohorts, periods, clock, column, present)
     late = np.isfinite(cohorts) & (cohorts > periods[-1])
     never = late & (last_clean_period(cohorts, periods, clock, anticipation) >= len(periods) - 1)
     for chosen, what in (
         (never, "count as never exposed"),
         (late & ~never, "anticipate within the sample, and do not count as never exposed"),
     ):
-        if chosen.any():
-            names = listing(map(clock.name, cohorts[chosen]))
-            notes.append(f"Cohorts after the last period {what}: {names}.")
+        if (chosen & present).any():
+            names = listing(map(clock.name, cohorts[chosen & present]))
+            notes.append(Note(Kind.READING, f"Cohorts after the last period {what}: {names}."))
     return np.where(never, np.inf, cohorts), notes + placed
 
 
@@ -41,8 +50,8 @@ def last_clean_period(
 
 
 def _mark_never(
-    cohorts: Ticks, periods: Ticks, clock: Clock, column: object | None
-) -> tuple[Ticks, list[str]]:
+    cohorts: Ticks, periods: Ticks, clock: Clock, column: object | None, present: np.ndarray
+) -> tuple[Ticks, list[Note]]:
     notes = []
     if np.isneginf(cohorts).any():
         raise InputError(
@@ -50,11 +59,12 @@ def _mark_never(
             "inf, and the always exposed by a period at or before the first."
         )
     if column is not None and clock.kind == "number" and (cohorts == 0).any():
-        if periods[0] == 0:
-            notes.append(
+        if periods[0] == 0 and (cohorts[present] == 0).any():
+            text = (
                 f"Cohort 0 in {show(column)} is taken as never exposed, although 0 is also the "
                 "first period."
             )
+            notes.append(Note(Kind.READING, text))
         if not periods[0] < 0 <= periods[-1]:
             cohorts[cohorts == 0] = np.inf
         elif not np.isinf(cohorts).any():
@@ -64,16 +74,16 @@ def _mark_never(
                 "add a constant to time and cohort so that the periods are positive."
             )
     if clock.kind == "date" and periods[0] > _STATA_ZERO and (cohorts == _STATA_ZERO).any():
-        notes.append(
-            "Cohort 1960-01-01, which is date 0 in Stata and SAS, is taken as never exposed."
-        )
+        if (cohorts[present] == _STATA_ZERO).any():
+            text = "Cohort 1960-01-01, which is date 0 in Stata and SAS, is taken as never exposed."
+            notes.append(Note(Kind.READING, text))
         cohorts[cohorts == _STATA_ZERO] = np.inf
     return cohorts, notes
 
 
 def _meet_periods(
-    cohorts: Ticks, periods: Ticks, clock: Clock, column: object | None
-) -> tuple[Ticks, list[str]]:
+    cohorts: Ticks, periods: Ticks, clock: Clock, column: object | None, present: np.ndarray
+) -> tuple[Ticks, list[Note]]:
     """Move a cohort to the period that it means, and say so if it lies between two."""
     nearest = periods[np.abs(np.minimum(cohorts, periods[-1])[:, None] - periods).argmin(1)]
     if clock.kind == "number" and (periods % 1).any():
@@ -89,22 +99,27 @@ def _meet_periods(
         )
     if (end := _end_of_labelled_spans(clock, periods)) is not None:
         inside = (periods[0] < cohorts) & (cohorts < end) & (cohorts != nearest)
-        holding = periods[np.searchsorted(periods, cohorts[inside]) - 1]
-        notes = [
-            f"Cohorts that begin inside a period count as exposed in it: {clock.name(own)} in the "
-            f"period from {clock.name(period)}, for one. If the waves are single days, give each "
-            "cohort its first exposed wave."
-            for own, period in zip(cohorts[inside][:1], holding, strict=False)
-        ]
-        cohorts[inside] = holding
-        return cohorts, notes
-    notes = [
-        f"Cohorts that begin between two periods take the earlier as unexposed: {clock.name(own)} "
-        f"and {clock.name(periods[np.searchsorted(periods, own) - 1])}, for one. If exposure began "
-        "within that period, make it the cohort."
-        for own in cohorts[between][:1]
-    ]
-    return cohorts, notes
+        holding = np.where(inside, periods[np.searchsorted(periods, cohorts) - 1], cohorts)
+        if not (inside & present).any():
+            return holding, []
+        example = (inside & present).argmax()
+        text = (
+            "Cohorts that begin inside a period count as exposed in it: "
+            f"{clock.name(cohorts[example])} in the period from {clock.name(holding[example])}, "
+            "for one."
+        )
+        advice = "If the waves are single days, give each cohort its first exposed wave."
+        return holding, [Note(Kind.READING, text, advice)]
+    if not (between & present).any():
+        return cohorts, []
+    cohort = cohorts[between & present][0]
+    text = (
+        "Cohorts that begin between two periods take the earlier as unexposed: "
+        f"{clock.name(cohort)} and {clock.name(periods[np.searchsorted(periods, cohort) - 1])}, "
+        "for one."
+    )
+    advice = "If exposure began within that period, make it the cohort."
+    return cohorts, [Note(Kind.READING, text, advice)]
 
 
 def _end_of_labelled_spans(clock: Clock, periods: Ticks) -> float | None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jidid.errors import InputError, counted, show
+from jidid.notes import Kind, Note
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels, numbers
 
@@ -73,7 +74,7 @@ class Exposure:
         return pd.DataFrame({"off": self.last_off, "on": self.first_on}).value_counts()
 
 
-def uncertain_cohorts(gaps: Iterable[pd.Series], periods: Ticks, key: object) -> list[str]:
+def uncertain_cohorts(gaps: Iterable[pd.Series], periods: Ticks, key: object) -> list[Note]:
     """A note if the instrument was not seen in the period before it came on, or at the end."""
     uncertain = 0
     for counts in gaps:
@@ -82,8 +83,8 @@ def uncertain_cohorts(gaps: Iterable[pd.Series], periods: Ticks, key: object) ->
         uncertain += int(counts[between > 0].sum())
     if not uncertain:
         return []
-    return [
+    text = (
         f"For {counted(uncertain, 'value')} of {show(key)} the instrument is missing when exposure "
-        "may have begun. Their cohort is the first period in which it is seen to be 1, or never. "
-        "Name cohort= or instrument_by= if the dates are known."
-    ]
+        "may have begun. Their cohort is the first period in which it is seen to be 1, or never."
+    )
+    return [Note(Kind.LABELS, text, "Name cohort= or instrument_by= if the dates are known.")]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jidid.errors import InputError, listing, show
+from jidid.notes import Kind, Note
 from jidid.reading.clock import Clock, Ticks
 
 
@@ -35,14 +36,17 @@ def start_ticks(column: pd.Series, start: Any, clock: Clock) -> tuple[Ticks, set
     ], found
 
 
-def absent_groups(start: Any, found: set[Any], column: Any) -> list[str]:
+def absent_groups(start: Any, found: set[Any], column: Any) -> list[Note]:
     absent = [group for group in start if group not in found] if isinstance(start, Mapping) else []
     if absent and not found:
         raise InputError(
             f"No value that start lists is in {show(column)}: {listing(map(show, absent))}. Spell "
             "them as the column does."
         )
-    return [
+    if not absent:
+        return []
+    text = (
         f"start lists values that are not in {show(column)}: {listing(map(show, absent), 60)}. If "
         "they are spelled otherwise there, their rows count as never exposed."
-    ] * bool(absent)
+    )
+    return [Note(Kind.LABELS, text)]

@@ -1,0 +1,117 @@
+"""What a result is of, in plain values: its specification and its sample.
+
+Every layer may read these. They hold no rows, no models and no code, so they can be printed and
+saved as they are.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+USED = "used"
+IN_NO_CELL = "in no cell"
+TWFE = "twfe"  # the method of the result that `Fit.twfe` gives
+
+Column = Any  # a name as the user gave it: text, a number, or a list that makes one id
+Window = list[float | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The arguments of `estimate`, and what has been done to the fit since."""
+
+    outcome: Column
+    time: Column
+    treatment: Column | None = None
+    cohort: Column | None = None
+    exposed: Column | None = None
+    start: Any = None
+    instrument: Column | None = None
+    instrument_by: Column | None = None
+    unit: Column | None = None
+    covariates: list[Column] | str | None = None
+    weights: Column | None = None
+    cluster: Column | None = None
+    control: str = "never"
+    method: str = "dr"  # a preset's name, or how a user's estimand prints
+    outcome_model: str = "linear"
+    treatment_model: str = "linear"
+    propensity_model: str = "logit"
+    composition: str = "stable"
+    variance: str = "full"
+    inference: str = "auto"
+    placebo: bool = False
+    base_period: str = "universal"
+    anticipation: int = 0
+    horizon: Window | None = None
+    unbalanced: str = "pairs"
+    trim: float | None = None
+    by: Column | None = None
+    folds: int | str | None = None
+    repeats: int = 1
+    seed: int = 0
+    level: float = 0.95
+
+    rebase: str | None = None
+    rebase_window: Window | None = None
+    # Whether the estimate is a reduced form over a first stage, as a LATT is and an ATT is not.
+    ratio: bool = True
+    # Whether it is one part's estimate less another's.
+    difference: bool = False
+
+    @property
+    def panel(self) -> bool:
+        return self.unit is not None and self.unbalanced != "pooled"
+
+    @property
+    def one_ratio(self) -> bool:
+        """Whether there are a reduced form and a first stage to show beside the estimate."""
+        return self.ratio and not self.difference
+
+    @property
+    def has_reduced_form(self) -> bool:
+        """A difference of two ratios has none."""
+        return not (self.ratio and self.difference)
+
+    @property
+    def clustered_by(self) -> Column | None:
+        return self.unit if self.cluster is None else self.cluster
+
+    def as_options(self) -> dict[str, Any]:
+        """What users see as `result.options`."""
+        hidden = {"ratio", "difference"}
+        if self.rebase is None:
+            hidden |= {"rebase", "rebase_window"}
+        names = [field.name for field in fields(self) if field.name not in hidden]
+        return {name: copy.deepcopy(getattr(self, name)) for name in names}
+
+
+class Counts(NamedTuple):
+    rows: int
+    units: int
+    clusters: int
+    cohorts: int
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows supplied, by what became of them. The first line has those that were used."""
+
+    lines: Mapping[str, Counts]
+
+    @property
+    def used(self) -> Counts:
+        return self.lines[USED]
+
+    def renamed(self, old: str, new: str) -> Sample:
+        return Sample({new if line == old else line: n for line, n in self.lines.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        index = pd.Index(list(self.lines), name="status")
+        return pd.DataFrame(np.array(list(self.lines.values())), index, list(Counts._fields))
