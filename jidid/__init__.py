@@ -4,21 +4,28 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jidid import estimands, influence
+from jidid.analyses.bloom import Bloom
+from jidid.analyses.heterogeneity import Heterogeneity
+from jidid.analyses.leave_one_out import LeaveOneOut
+from jidid.analyses.sensitivity import Sensitivity
+from jidid.analyses.summary import Summary
+from jidid.analyses.twfe import TWFE
 from jidid.api import estimate, load
 from jidid.errors import InputError, JididWarning
 from jidid.estimands import Estimand
+from jidid.inference.hypotheses import LargestT, Test
 from jidid.nuisance.glm import GLM
 from jidid.reading.file import read
-from jidid.report.comparison import table
-from jidid.report.plots import plot
-from jidid.results.aggregate import Aggregate
+from jidid.report.tables import PrintedFrame
+from jidid.results.aggregate import Aggregate, Overall, SensitivityInputs
+from jidid.results.comparison import Table, plot, table
 from jidid.results.fit import Fit
 from jidid.results.fits import Aggregates, Fits
 from jidid.runtime.cache import enable_compilation_cache
 
 if TYPE_CHECKING:
     from jidid import simulate
-    from jidid.analyses.orthogonality import check_orthogonality
+    from jidid.analyses.orthogonality import Orthogonality, check_orthogonality
     from jidid.nuisance.jax_learners import MLP, Ridge
 
 # A plain fit needs none of these.
@@ -26,6 +33,7 @@ _ON_DEMAND = {
     "simulate": "simulate",
     "MLP": "nuisance.jax_learners",
     "Ridge": "nuisance.jax_learners",
+    "Orthogonality": "analyses.orthogonality",
     "check_orthogonality": "analyses.orthogonality",
 }
 
@@ -34,14 +42,27 @@ __version__ = "0.1.0"
 __all__ = [
     "GLM",
     "MLP",
+    "TWFE",
     "Aggregate",
     "Aggregates",
+    "Bloom",
     "Estimand",
     "Fit",
     "Fits",
+    "Heterogeneity",
     "InputError",
     "JididWarning",
+    "LargestT",
+    "LeaveOneOut",
+    "Orthogonality",
+    "Overall",
+    "PrintedFrame",
     "Ridge",
+    "Sensitivity",
+    "SensitivityInputs",
+    "Summary",
+    "Table",
+    "Test",
     "check_orthogonality",
     "enable_compilation_cache",
     "estimands",

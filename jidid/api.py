@@ -1,41 +1,19 @@
-"""`estimate` and `load`. `_record` and `_solve`, below them, are a fit from top to bottom."""
+"""`estimate` and `load`: arguments in, a result out. `engine.py` has the stages between."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, Required, TypedDict, Unpack, overload
 
-import numpy as np
-
-from jidid.design.columns.covariates import Covariates
-from jidid.design.columns.derived import with_derived
-from jidid.design.estimator import Estimator, bind, check_unchanged
-from jidid.design.rows.outcomes import Opened, on_the_same_rows
-from jidid.design.study import design_study
-from jidid.errors import InputError
+from jidid.engine import Problem
 from jidid.estimands import Estimand
 from jidid.notes import warn
 from jidid.options import Options
-from jidid.passes.nuisances import fit_nuisances
-from jidid.passes.rehearsal import rehearse
-from jidid.passes.solution import Solution
-from jidid.passes.totals import total_cells
-from jidid.reading.source import Supply
-from jidid.reading.supply import open_supply
-from jidid.results.assembly import assemble
+from jidid.results.assembly import fit_record
 from jidid.results.fit import Fit
 from jidid.results.fits import Fits, result_of
-from jidid.results.outcomes import Assembler, join_outcomes
-from jidid.results.record import Call, Record
 from jidid.results.saving import read_record
-from jidid.runtime.hardware import Hardware
-from jidid.runtime.team import Team
-from jidid.tiles.tiling import tile
-from jidid.variance.covariance import estimate_state
 
 
 class _Others(TypedDict, total=False):
@@ -191,89 +169,11 @@ def estimate(
         InputError: naming what is wrong with the data or an option, and the fix.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "data"})
-    record = fit_record(data, options)
-    warn(record.all_notes)
+    record = fit_record(Problem.of(data, options))
+    warn(record.notes)
     return result_of(record)
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Fits:
     """The `Fit` or `Fits` that `save` wrote. It can do whatever needs no rows."""
     return result_of(read_record(path))
-
-
-def fit_record(data: Any, options: Options, *, repeated: bool = False) -> Record:
-    team, hardware = Team.current(), Hardware.resolve(options.devices, repeated=repeated)
-    with team.together():
-        supply = with_derived(open_supply(data), options.names, alone=team.size == 1)
-    stages = _outcomes if isinstance(options.outcome, list) else _record
-    return stages(hardware, team, supply, options)
-
-
-def _record(hardware: Hardware, team: Team, supply: Supply, options: Options) -> Record:
-    with _solve(hardware, team, supply, options) as solution:
-        state = estimate_state(solution)
-        return _assembler(hardware, supply, options, solution)(solution, state)
-
-
-@contextmanager
-def _solve(hardware: Hardware, team: Team, supply: Supply, options: Options) -> Iterator[Solution]:
-    names, method = options.names, options.fitting
-    with team.together(), ExitStack() as stack:
-        covariates = Covariates.parse(options.covariates, supply.columns)
-        columns = names.needed(covariates.columns, supply.columns)
-        source = stack.enter_context(supply.read(columns, together=names.unit))
-        study = design_study(
-            source, names, covariates, method.estimand, options.rules, options.folding, team
-        )
-        estimator = bind(method, study.design, team.size)
-        tiling = tile(study, options.inference, hardware, team, source.streamed)
-        nuisances = fit_nuisances(
-            tiling, estimator, hardware, team, partial(rehearse, tiling, estimator)
-        )
-        splits = [total_cells(each, tiling.design, estimator) for each in nuisances]
-        del source, study  # the tiles have what is needed of the rows
-        yield Solution(tiling, estimator, splits, team)
-
-
-def _outcomes(hardware: Hardware, team: Team, supply: Supply, options: Options) -> Record:
-    """The table is read once, and outcomes on the same rows are solved together."""
-    with team.together(), ExitStack() as stack:
-        covariates = Covariates.parse(options.covariates, supply.columns)
-        columns = options.names.needed(covariates.columns, supply.columns)
-        source = stack.enter_context(supply.read(columns, together=options.names.unit))
-        solved = []
-        if options.folding.folds > 1 and options.unit is None and options.cluster is None:
-            groups = [[name] for name in options.outcomes]  # a row's fold goes by its outcome too
-        else:
-            groups = on_the_same_rows(source, options.outcomes, team)
-        for outcomes in groups:
-            own = replace(options, outcome=outcomes)
-            solution = stack.enter_context(
-                _solve(hardware, team, Opened(source, supply.columns), own)
-            )
-            solved.append((solution, _assembler(hardware, supply, own, solution)))
-        return join_outcomes(solved, options)
-
-
-def _assembler(
-    hardware: Hardware, supply: Supply, options: Options, solution: Solution
-) -> Assembler:
-    """The result stage, with the way back to the rows."""
-    team = solution.team
-    call = Call(supply, options, partial(_solve, hardware, team), partial(_record, hardware, team))
-    # Tiles on disk go with their folder, so later calls that need the rows solve again.
-    again = partial(call.solve, supply, options)
-    reopen = again if solution.tiling.on_disk else partial(team.together, solution)
-    reopen = partial(_as_before, reopen, solution.estimator, solution.splits[0].values)
-    return partial(assemble, call=call, reopen=reopen)
-
-
-@contextmanager
-def _as_before(
-    reopen: Callable[[], AbstractContextManager[Solution]], estimator: Estimator, values: np.ndarray
-) -> Iterator[Solution]:
-    check_unchanged(estimator)
-    with reopen() as solution:
-        if not np.allclose(solution.splits[0].values, values, 1e-6, 1e-9 * np.abs(values).max()):
-            raise InputError("The estimand has changed since this fit was made. Estimate again.")
-        yield solution

@@ -1,7 +1,8 @@
 """The package's one error and one warning, and the wording that they share."""
 
 import difflib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,18 @@ class InputError(ValueError):
 
 class JididWarning(UserWarning):
     """Something that a reader of the results should know. It is kept in `notes` too."""
+
+
+@contextmanager
+def naming(where: str) -> Iterator[None]:
+    """Begin a refusal with the outcome or subgroup that caused it, if there is one to name."""
+    try:
+        yield
+    except InputError as error:
+        if not where:
+            raise
+        advice = str(error).removeprefix(error.cause).strip()
+        raise InputError(f"{where}: {error.cause}", advice=advice) from error
 
 
 def show(value: Any) -> str:
@@ -64,9 +77,12 @@ def check_column(option: str, name: Any, available: Sequence[Any]) -> None:
         raise InputError(f"{option}: the table has two columns {show(name)}. Rename one.")
 
 
-def check_integer(option: str, value: Any, minimum: int) -> None:
+def check_integer(option: str, value: Any, minimum: int, limit: int | None = None) -> None:
+    """A count that decides how much work is done needs a `limit`, so that a slip fails at once."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise InputError(f"{option}={value!r} must be a whole number, {minimum} or more.")
+    if limit is not None and value > limit:
+        raise InputError(f"{option}={value:,} is above the limit of {limit:,}. Ask for fewer.")
 
 
 def check_flag(option: str, value: Any) -> None:

@@ -63,13 +63,22 @@ class Note:
     kind: Kind
     text: str
     advice: str = ""
+    where: str = ""  # the parts or columns of a result for which it holds, unless it does for all
 
     @property
     def severity(self) -> Severity:
         return self.kind.severity
 
+    def only(self, where: str) -> Note:
+        """This note, as it holds for a part of some larger result."""
+        return replace(self, where=": ".join(filter(None, [where, self.where])))
+
+    @property
+    def without_advice(self) -> str:
+        return f"{self.where}: {self.text}" if self.where else self.text
+
     def __str__(self) -> str:
-        return f"{self.text} {self.advice}" if self.advice else self.text
+        return f"{self.without_advice} {self.advice}".rstrip()
 
 
 def as_strings(notes: Iterable[Note]) -> tuple[str, ...]:
@@ -97,9 +106,24 @@ def merged(notes_by_owner: Mapping[str, Sequence[Note]], prefix: str = "Where ")
     found = []
     for note, names in owners.items():
         if len(names) < len(notes_by_owner):
-            note = replace(note, text=f"{prefix}{listing(names, 12, ' or ')}: {note.text}")
+            note = note.only(prefix + listing(names, 12, " or "))
         found.append(note)
     return found
+
+
+class Unrepeated:
+    """Passes each note on once, however it was first said, for a page or a terminal."""
+
+    def __init__(self) -> None:
+        self._said: set[Note] = set()
+
+    def __call__(self, notes: Iterable[Note]) -> list[Note]:
+        new = []
+        for note in notes:
+            if note not in self._said:
+                new.append(note)
+            self._said |= {note, replace(note, where="")}
+        return new
 
 
 _collected: ContextVar[list[Note] | None] = ContextVar("collected", default=None)
@@ -125,5 +149,5 @@ def warn(notes: Iterable[Note]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for note in notes:
-        if isinstance(note, str) or note.severity > Severity.INFORMS:
+        if note.severity > Severity.INFORMS:
             warnings.warn(str(note), JididWarning, stacklevel=level)

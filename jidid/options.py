@@ -15,6 +15,7 @@ import pandas as pd
 from jidid.design.choices import Folding, Method, Names, Rules
 from jidid.design.columns.derived import Joint
 from jidid.design.estimator import DEFAULT_MODELS
+from jidid.design.rows.layout import MAX_PERIODS
 from jidid.errors import (
     InputError,
     check_choice,
@@ -26,8 +27,10 @@ from jidid.errors import (
 )
 from jidid.estimands import Estimand
 from jidid.estimands.presets import CHANGING, PRESETS
+from jidid.specification import Specification
 
-DEFAULT_FOLDS = 5
+DEFAULT_FOLDS, MOST_FOLDS = 5, 100
+MOST_REPEATS = 1_000  # each holds a copy of the rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +142,7 @@ class Options:
             seed=self.seed,
         )
 
-    def describe(self) -> dict[str, Any]:
+    def specification(self, *, ratio: bool) -> Specification:
         """The options as plain values, for printing and saving."""
 
         def plain(value: Any) -> Any:
@@ -160,7 +163,7 @@ class Options:
         named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "devices"}
         if self.cross_fitted:
             named |= {"variance": "eif", "folds": self.names.folds or self.folding.folds}
-        return {name: plain(value) for name, value in named.items()}
+        return Specification(**{name: plain(value) for name, value in named.items()}, ratio=ratio)
 
     def _check_values(self) -> None:
         if isinstance(self.method, type) and issubclass(self.method, Estimand):
@@ -175,8 +178,8 @@ class Options:
         check_choice("base_period", self.base_period, ("universal", "varying"))
         check_choice("unbalanced", self.unbalanced, ("pairs", "complete", "pooled"))
         check_flag("placebo", self.placebo)
-        check_integer("anticipation", self.anticipation, 0)
-        check_integer("repeats", self.repeats, 1)
+        check_integer("anticipation", self.anticipation, 0, MAX_PERIODS)
+        check_integer("repeats", self.repeats, 1, MOST_REPEATS)
         check_integer("seed", self.seed, 0)
         check_fraction("level", self.level, 0.95)
         if self.trim is not None:
@@ -184,7 +187,7 @@ class Options:
         if self.horizon is not None:
             check_window("horizon", self.horizon)
         if not isinstance(self.folds, str | None):
-            check_integer("folds", self.folds, 1)
+            check_integer("folds", self.folds, 1, MOST_FOLDS)
 
     def _check_columns(self) -> None:
         if self.outcome is None or self.time is None:

@@ -1,4 +1,4 @@
-"""What a result is of, in plain values: its specification and its sample.
+"""What a result is of, in plain values: its specification, its sample and its inference.
 
 Every layer may read these. They hold no rows, no models and no code, so they can be printed and
 saved as they are.
@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jidid.notes import Note
+
 USED = "used"
 IN_NO_CELL = "in no cell"
-TWFE = "twfe"  # the method of the result that `Fit.twfe` gives
+TWFE_METHOD = "twfe"  # the method of the result that `Fit.twfe` gives
 
 Column = Any  # a name as the user gave it: text, a number, or a list that makes one id
 Window = list[float | None]
@@ -104,14 +106,38 @@ class Sample:
     """The rows supplied, by what became of them. The first line has those that were used."""
 
     lines: Mapping[str, Counts]
+    notes: tuple[Note, ...] = ()  # on the rows that were not used
+    # A subgroup that an old release saved has only the counts of all subgroups together.
+    all_subgroups: bool = False
 
     @property
     def used(self) -> Counts:
         return self.lines[USED]
 
-    def renamed(self, old: str, new: str) -> Sample:
-        return Sample({new if line == old else line: n for line, n in self.lines.items()})
-
     def to_frame(self) -> pd.DataFrame:
         index = pd.Index(list(self.lines), name="status")
         return pd.DataFrame(np.array(list(self.lines.values())), index, list(Counts._fields))
+
+
+class Inference(NamedTuple):
+    kind: str  # "small", "asymptotic" or "bootstrap"
+    fewest_clusters: float  # effective ones, in the smallest group; infinite if not counted
+    draws: int | None  # of a bootstrap
+
+
+@dataclass(frozen=True)
+class Facts:
+    """All that is said about a result besides its numbers."""
+
+    specification: Specification
+    samples: tuple[Sample, ...]  # several, if its outcomes are missing in different rows
+    inference: Inference
+    notes: tuple[Note, ...]
+    part: str = ""  # which outcome, subgroup or component it is, if it is one of several
+
+    def sample_frame(self) -> pd.DataFrame:
+        frames = [sample.to_frame() for sample in self.samples]
+        if len(frames) == 1:
+            return frames[0]
+        named = zip(self.specification.outcome, frames, strict=True)
+        return pd.concat([frame.set_axis(frame.index + f" for {name}") for name, frame in named])

@@ -5,6 +5,7 @@ import pandas as pd
 from hypothesis import strategies as st
 
 import jidid
+from jidid.results.rows import open_rows
 
 COLUMNS = {name: name for name in ("outcome", "treatment", "time", "cohort", "unit")}
 PLAIN = {"treatment": None, "covariates": None}
@@ -56,5 +57,5 @@ def did(data, cohort, now, base):
 
 
 def solution_of(result):
-    with result._record.rows("A test") as (solution, _):
-        return solution
+    with open_rows(result._record, "A test") as rows:
+        return rows.solutions[0]

@@ -18,14 +18,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # A block that needs another machine or package says so after the language.
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
-    {"influence", "errors", "specification"},
+    {"influence", "errors"},
     {"notes"},
+    {"specification"},
     {"runtime", "nuisance", "report"},
     {"estimands", "reading"},
     {"design"},
     {"tiles", "options", "inference"},
     {"passes"},
     {"variance"},
+    {"engine"},
     {"results", "analyses"},
     {"api"},
     {"simulate"},

@@ -1,26 +1,39 @@
-"""The Bloom result: LATT(e, t) as a mean of the ATTs of the treatment cohorts G."""
+"""The Bloom result: LATT(e, t) as a mean of the ATTs of the treatment cohorts G.
+
+If nobody is treated at the start or while unexposed, and treatment never stops, then
+
+    LATT(e, t) = sum_g P(G = g | D_t = 1, E = e) ATT(g, t | E = e),
+
+where G is a unit's first treated period (Raaschou-Pedersen 2026).
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jidid.errors import InputError
 from jidid.inference.state import State
-from jidid.notes import warn
+from jidid.notes import Kind, Note, warn
 from jidid.passes.solution import Solution
+from jidid.results.record import Record
+from jidid.results.rows import open_rows
 from jidid.tiles.paths import unit_paths
+from jidid.variance.sandwich import sandwich
 
 
 @dataclass(frozen=True, eq=False)
 class Bloom:
-    """`violations` counts the units that break each condition.
+    """The result of `Fit.bloom`: whether each LATT is a mean of ATTs, and with which weights.
 
-    `weights` has P(G = g | D_t = 1, E = e), where g is the first treated period. They weight the
-    ATTs only if the result `holds`.
+    Attributes:
+        violations: how many units break each of the three conditions.
+        weights: P(G = g | D_t = 1, E = e) with its standard error, where g is the first treated
+            period. These weight the ATTs only if the result `holds`.
     """
 
     violations: pd.Series
@@ -28,9 +41,11 @@ class Bloom:
 
     @property
     def holds(self) -> bool:
+        """Whether no unit breaks a condition."""
         return not self.violations.any()
 
     def to_frame(self) -> pd.DataFrame:
+        """A copy of `weights`."""
         return self.weights.copy()
 
     def __repr__(self) -> str:
@@ -40,65 +55,80 @@ class Bloom:
         return f"The Bloom conditions {verdict}\n\n{self.weights.to_string(index=False)}"
 
 
-def bloom(solution: Solution, cells: Int[np.ndarray, " cells"]) -> Bloom:
-    design, names = solution.design, solution.design.names
-    if not names.panel or names.treatment is None or design.extents[1].not_binary is not None:
-        raise InputError("The Bloom result needs a panel (unit=) and a 0/1 treatment.")
-    table, periods = design.cells, len(design.periods)
-    cells = cells[table.post[cells]]
-    violations = np.zeros(3, int)
-    takers: dict[int, list[tuple[np.ndarray, ...]]] = {}
-    for paths in unit_paths(solution.tiling, cells[0]) if len(cells) else ():
+_CONDITIONS = ["treated in the first period", "treatment switches off", "treated while unexposed"]
+
+
+class _Takers(NamedTuple):
+    """A cohort's units that are ever treated."""
+
+    cluster: Int[np.ndarray, " n"]
+    first_treated: Int[np.ndarray, " n"]
+    weight: Float[np.ndarray, "n periods"]  # zero where a unit is not seen
+    treated: Bool[np.ndarray, "n periods"]
+
+
+def bloom(record: Record) -> Bloom:
+    with open_rows(record, "bloom()") as rows:
+        ((solution, cells, _),) = rows.located()
+        design = solution.design
+        binary = design.names.treatment is not None and design.extents[1].not_binary is None
+        if not design.names.panel or not binary:
+            raise InputError("The Bloom result needs a panel (unit=) and a 0/1 treatment.")
+        violations, takers = _read_paths(solution, int(cells[0]))
+        weights = _weights(solution, cells[design.cells.post[cells]], takers)
+        found = Bloom(pd.Series(solution.team.sum(violations), _CONDITIONS, name="units"), weights)
+    if not found.holds:
+        counts = ", ".join(f"{n:,} ({name})" for name, n in found.violations.items() if n)
+        text = f"The Bloom result does not apply. Units that break its conditions: {counts}."
+        warn([Note(Kind.BIAS, text)])
+    return found
+
+
+def _read_paths(solution: Solution, cell: int) -> tuple[Int[np.ndarray, " 3"], dict[int, _Takers]]:
+    """In a cell's subgroup: the units that break each condition, and each cohort's takers."""
+    design, violations = solution.design, np.zeros(len(_CONDITIONS), int)
+    pieces: dict[int, list[_Takers]] = {}
+    for paths in unit_paths(solution.tiling, cell):
         cohort = solution.tiling.splits[0].groups.cohort[paths.group]
         treated = (paths.values[1] == 1) & paths.seen
         stopped = np.maximum.accumulate(treated, axis=1) & paths.seen & ~treated
         unexposed = design.periods < design.cohorts[cohort]
-        violations += [
-            treated[:, 0].sum(),
-            stopped.any(1).sum(),
-            (treated & unexposed).any(1).sum(),
-        ]
-        own = paths.cluster, treated.argmax(1), paths.weight * paths.seen, treated
-        takers.setdefault(cohort, []).append(tuple(part[treated.any(1)] for part in own))
+        breaks = treated[:, 0], stopped.any(1), (treated & unexposed).any(1)
+        violations += np.count_nonzero(breaks, axis=1)
+        everyone = paths.cluster, treated.argmax(1), paths.weight * paths.seen, treated
+        pieces.setdefault(cohort, []).append(_Takers(*(each[treated.any(1)] for each in everyone)))
+    takers = {
+        cohort: _Takers(*map(np.concatenate, zip(*some, strict=True)))
+        for cohort, some in pieces.items()
+    }
+    return violations, takers
 
+
+def _weights(
+    solution: Solution, cells: Int[np.ndarray, " cells"], takers: dict[int, _Takers]
+) -> pd.DataFrame:
+    """Each treatment cohort's share of the weight of a cell's treated units."""
+    design, team, periods = solution.design, solution.team, len(solution.design.periods)
     lines = []
     for cell in cells:
-        time, base = table.time[cell], table.base[cell]
-        sums = np.zeros((0, periods))
-        if table.cohort[cell] in takers:
-            cluster, first, weight, treated = map(
-                np.concatenate, zip(*takers[table.cohort[cell]], strict=True)
-            )
-            sums = _by_cluster(cluster, first, weight[:, base] * treated[:, time], periods)
-        state = State(*solution.team.sum((sums.sum(0), sums.T @ sums)))
-        taken = np.flatnonzero(state.value)
-        shares = state.infer(lambda x: x / x.sum())[taken]
+        cohort, time, base = (
+            design.cells.cohort[cell],
+            design.cells.time[cell],
+            design.cells.base[cell],
+        )
+        by_cluster = np.zeros((periods, 0))
+        if cohort in takers:
+            cluster, first_treated, weight, treated = takers[cohort]
+            clusters, position = np.unique(cluster, return_inverse=True)
+            by_cluster = np.zeros((periods, len(clusters)))
+            np.add.at(by_cluster, (first_treated, position), weight[:, base] * treated[:, time])
+        totals = State(team.sum(by_cluster.sum(1)), sandwich([by_cluster], periods, team))
+        shares = totals.infer(lambda x: x / x.sum())
         lines += [
-            (table.cohort[cell], time, *line)
-            for line in zip(taken, shares.value, shares.se, strict=True)
+            (cohort, time, g, shares.value[g], shares.se[g]) for g in np.flatnonzero(totals.value)
         ]
-
-    weights = pd.DataFrame(lines, columns=["cohort", "time", "treatment_cohort", "weight", "se"])
-    for name, ticks in (
-        ("cohort", design.cohorts),
-        ("time", design.periods),
-        ("treatment_cohort", design.periods),
-    ):
-        weights[name] = design.clock.labels(ticks[weights[name].to_numpy(int)])
-    conditions = [
-        "treated in the first period",
-        "treatment switches off",
-        "treated while unexposed",
-    ]
-    found = Bloom(pd.Series(solution.team.sum(violations), conditions, name="units"), weights)
-    if not found.holds:
-        counts = ", ".join(f"{n:,} ({name})" for name, n in found.violations.items() if n)
-        warn([f"The Bloom result does not apply. Units that break its conditions: {counts}."])
-    return found
-
-
-def _by_cluster(
-    cluster: np.ndarray, first: np.ndarray, weight: np.ndarray, periods: int
-) -> Float[np.ndarray, "clusters periods"]:
-    levels, codes = np.unique(cluster, return_inverse=True)
-    return np.bincount(codes * periods + first, weight, len(levels) * periods).reshape(-1, periods)
+    table = pd.DataFrame(lines, columns=["cohort", "time", "treatment_cohort", "weight", "se"])
+    ticks = {"cohort": design.cohorts, "time": design.periods, "treatment_cohort": design.periods}
+    for name, among in ticks.items():
+        table[name] = design.clock.labels(among[table[name].to_numpy(int)])
+    return table

@@ -1,4 +1,4 @@
-"""Frames that describe a fit's rows."""
+"""What a fit's rows show: influence, overlap, balance and raw means."""
 
 from __future__ import annotations
 
@@ -6,31 +6,74 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jidid.design.design import Design
 from jidid.errors import InputError, show
-from jidid.inference.cells import CellTable, matching_row
+from jidid.inference.cells import matching_row
+from jidid.inference.state import Estimates
+from jidid.passes.gateaux import influence_gap
 from jidid.passes.influence import influence_sums
 from jidid.passes.overlap import Overlap, overlap
 from jidid.passes.solution import Solution
+from jidid.passes.solutions import all_labels
+from jidid.results.record import Record
+from jidid.results.rows import Rows, open_rows
 from jidid.tiles.paths import cohort_totals, means_of
-
-Positions = Int[np.ndarray, " cells"]
 
 
 def unit_influence(
-    solution: Solution, gradient: Float[np.ndarray, "outputs state"]
-) -> tuple[Float[np.ndarray, "units outputs"], pd.Index]:
-    tiles = solution.tiling.splits[0]
+    record: Record, estimates: Estimates
+) -> tuple[Float[np.ndarray, "units rows"], pd.Index]:
+    """n times each unit's effect on each estimate, so that its mean is the estimate's error."""
+    gradient = np.where(np.isnan(estimates.value)[:, None], np.nan, estimates.gradient)
+    with open_rows(record, "influence()") as rows:
+        solutions, gradient = rows.solutions, gradient @ rows.gradient()
+        pieces = [
+            _of_units(solution, gradient[:, entries])
+            for solution, entries in zip(solutions, solutions.slices, strict=True)
+        ]
+        (total, ids), *others = pieces
+        if others:
+            ids = all_labels([labels for _, labels in pieces])
+            total = np.zeros((len(ids), len(gradient)))
+            for values, labels in pieces:
+                total[ids.get_indexer(labels)] += values
+        total *= solutions.team.sum(len(ids))
+    return total, ids
+
+
+def _of_units(
+    solution: Solution, gradient: Float[np.ndarray, "rows state"]
+) -> tuple[Float[np.ndarray, "units rows"], pd.Index]:
     tiled = np.zeros(len(solution.tiling.ids), bool)
-    for members in tiles.members:
+    for members in solution.tiling.splits[0].members:
         tiled[members.unit] = True
-    n = solution.team.sum(tiled.sum())
     ranges = influence_sums(solution, solution.splits, by_unit=True)
-    return np.vstack([sums.T @ (n * gradient.T) for _, sums in ranges])[tiled], solution.tiling.ids[
-        tiled
+    influence = np.vstack([sums.T @ gradient.T for _, sums in ranges])
+    return influence[tiled], solution.tiling.ids[tiled]
+
+
+def check_influence(record: Record) -> float:
+    live = ~record.cells.failed
+    with open_rows(record, "check_influence()") as rows:
+        if not live.any():
+            raise InputError("Every cell has failed, so there is no influence to check.")
+        return max(influence_gap(each, cells[live[at]]) for each, cells, at in rows.located())
+
+
+def _each_cell(rows: Rows) -> list[tuple[int, Solution, int]]:
+    """Each of a record's rows in order, with its solution and its cell there."""
+    found = [
+        (row, solution, cell)
+        for solution, cells, at in rows.located()
+        for row, cell in zip(at.tolist(), cells.tolist(), strict=True)
     ]
+    return sorted(found, key=lambda each: each[0])
+
+
+def _with_keys(table: pd.DataFrame, keys: dict[str, Any]) -> pd.DataFrame:
+    own_keys = pd.DataFrame(keys).iloc[table.pop("row")].reset_index(drop=True)
+    return pd.concat([own_keys, table], axis=1)
 
 
 def _overlaps(solution: Solution, cell: int) -> list[Overlap]:
@@ -38,34 +81,31 @@ def _overlaps(solution: Solution, cell: int) -> list[Overlap]:
     return [overlap(solution, cell, j) for j in propensities]
 
 
-def by_cell(solution: Solution, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
-    """With several propensities, the worst of each figure; with several splits, the first."""
-    split = solution.splits[0]
+def by_cell(record: Record, keys: dict[str, Any]) -> pd.DataFrame:
+    with open_rows(record, "diagnostics()") as rows:
+        lines = [{"row": row, **_figures(each, cell)} for row, each, cell in _each_cell(rows)]
+    return _with_keys(pd.DataFrame(lines), keys)
 
-    def line(cell: int) -> dict[str, Any]:
-        found, fits = _overlaps(solution, cell), split.plan.fit[split.plan.pairs_of(cell)]
 
-        def worst(pick: Any, name: str) -> float:
-            return pick((getattr(each, name) for each in found), default=np.nan)
+def _figures(solution: Solution, cell: int) -> dict[str, Any]:
+    """With several propensities, the worst of each figure; with several splits, the first's."""
+    split, found = solution.splits[0], _overlaps(solution, cell)
+    fits = split.plan.fit[split.plan.pairs_of(cell)]
 
-        def imbalance(name: str) -> float:
-            return max(
-                (np.abs(getattr(each, name)).max(initial=0) for each in found), default=np.nan
-            )
+    def largest(values: Any) -> float:
+        return max((np.abs(each).max(initial=0) for each in values), default=np.nan)
 
-        return {
-            "propensity_min": worst(min, "lowest"),
-            "propensity_max": worst(max, "highest"),
-            "effective_controls": worst(min, "effective_size"),
-            "largest_weight": worst(max, "largest_weight"),
-            "imbalance_before": imbalance("before"),
-            "imbalance_after": imbalance("after"),
-            "trimmed": sum(each.trimmed for each in found),
-            "converged": cell not in solution.failures and bool(split.fitted.converged[fits].all()),
-            "newton_steps": int(split.fitted.steps[fits].max(initial=0)),
-        }
-
-    return pd.concat([pd.DataFrame(keys), pd.DataFrame(map(line, cells.tolist()))], axis=1)
+    return {
+        "propensity_min": min((each.lowest for each in found), default=np.nan),
+        "propensity_max": largest(each.highest for each in found),
+        "effective_controls": min((each.effective_size for each in found), default=np.nan),
+        "largest_weight": largest(each.largest_weight for each in found),
+        "imbalance_before": largest(each.before for each in found),
+        "imbalance_after": largest(each.after for each in found),
+        "trimmed": sum(each.trimmed for each in found),
+        "converged": cell not in solution.failures and bool(split.fitted.converged[fits].all()),
+        "newton_steps": int(split.fitted.steps[fits].max(initial=0)),
+    }
 
 
 def _require_propensity(solution: Solution) -> None:
@@ -73,53 +113,55 @@ def _require_propensity(solution: Solution) -> None:
         raise InputError("This needs covariates, and a method with a propensity, such as 'dr'.")
 
 
-def by_covariate(solution: Solution, cells: Positions, keys: dict[str, Any]) -> pd.DataFrame:
-    _require_propensity(solution)
-    lines = [
-        (row, str(solution.program.nuisances[j].among), *each)
-        for row, cell in enumerate(cells.tolist())
-        for j, found in zip(solution.program.propensities, _overlaps(solution, cell), strict=False)
-        for each in zip(solution.design.columns, found.before, found.after, strict=True)
-    ]
-    table = pd.DataFrame(lines, columns=["row", "against", "covariate", "before", "after"])
-    own = pd.DataFrame(keys).iloc[table.pop("row")].reset_index(drop=True)
-    return pd.concat([own, table], axis=1)
+def by_covariate(record: Record, keys: dict[str, Any]) -> pd.DataFrame:
+    lines = []
+    with open_rows(record, "balance()") as rows:
+        for row, solution, cell in _each_cell(rows):
+            _require_propensity(solution)
+            program = solution.program
+            for j, found in zip(program.propensities, _overlaps(solution, cell), strict=False):
+                against = str(program.nuisances[j].among)
+                figures = zip(solution.design.columns, found.before, found.after, strict=True)
+                lines += [(row, against, *each) for each in figures]
+    columns = ["row", "against", "covariate", "before", "after"]
+    return _with_keys(pd.DataFrame(lines, columns=columns), keys)
 
 
-def histogram(
-    solution: Solution, cells: Positions, table: CellTable, cell: Any
-) -> tuple[np.ndarray, str]:
+def histogram(record: Record, cell: Any) -> tuple[Float[np.ndarray, "2 bins"], str]:
     """The propensity's histogram in the named cell, or in the one with the worst overlap."""
-    _require_propensity(solution)
-    total, squares, _ = solution.splits[0].overlap[cells, 0].T
-    wanted = ~table.failed
-    if cell is not None:
-        wanted &= matching_row({"cohort": table.cohort, "time": table.time}, cell)
-    elif (wanted & table.post).any():
-        wanted &= table.post
-    if not wanted.any():
-        raise InputError("A failed cell has no propensities to show. See its status in to_frame().")
-    rows = np.flatnonzero(wanted)
-    row = rows[np.argmin(total[rows] ** 2 / squares[rows] / table.n_control[rows])]
-    name = f"({show(table.cohort[row])}, {show(table.time[row])})"
-    return _overlaps(solution, int(cells[row]))[0].histogram, name
+    table, wanted = record.cells, ~record.cells.failed
+    with open_rows(record, "plot_overlap()") as rows:
+        ((solution, cells, _),) = rows.located()
+        _require_propensity(solution)
+        if cell is not None:
+            wanted &= matching_row({"cohort": table.cohort, "time": table.time}, cell)
+        elif (wanted & table.post).any():
+            wanted &= table.post
+        if not wanted.any():
+            advice = "See its status in to_frame()."
+            raise InputError("A failed cell has no propensities to show.", advice=advice)
+        total, squares, _ = solution.splits[0].overlap[cells[wanted], 0].T
+        effective_share = total**2 / squares / table.n_control[wanted]
+        row = np.flatnonzero(wanted)[effective_share.argmin()]
+        found = _overlaps(solution, int(cells[row]))[0]
+    return found.histogram, f"({show(table.cohort[row])}, {show(table.time[row])})"
 
 
-def means(solution: Solution, cells: Positions) -> list[tuple[str, pd.DataFrame]]:
-    """The treatment's and the outcome's names, each with its means: periods by cohorts."""
-    design = solution.design
-    values = means_of(cohort_totals(solution.tiling, cells[0], solution.team))
-    index = design.clock.labels(design.periods).rename(solution.design.names.time)
-    columns = [design.clock.name(cohort) for cohort in design.cohorts]
-    frames = [pd.DataFrame(each.T, index, columns).dropna(axis=1, how="all") for each in values]
-    names = map(
-        str,
-        design.names.of_variables(design.cells.component[cells[0]], len(design.positions)).values(),
-    )
-    return list(zip(names, frames, strict=False))[::-1]
+def cohort_means(record: Record) -> tuple[list[tuple[str, pd.DataFrame]], dict[str, int]]:
+    """The treatment's and the outcome's names, each with its means: periods by cohorts.
 
-
-def starts(design: Design) -> dict[str, int]:
-    """Where each cohort's first exposed period is among the periods."""
-    within = design.cohorts[design.cohorts <= design.periods[-1]]
-    return {design.clock.name(c): int(np.searchsorted(design.periods, c)) for c in within}
+    Second comes the position of each cohort's first exposed period among the periods.
+    """
+    with open_rows(record, "plot_means()") as rows:
+        ((solution, cells, _),) = rows.located()
+        means = means_of(cohort_totals(solution.tiling, cells[0], solution.team))
+    design, specification = solution.design, record.specification
+    index = design.clock.labels(design.periods).rename(specification.time)
+    cohorts = [design.clock.name(cohort) for cohort in design.cohorts]
+    names = map(str, (specification.outcome, specification.treatment))
+    frames = [pd.DataFrame(each.T, index, cohorts).dropna(axis=1, how="all") for each in means]
+    exposed = design.cohorts[design.cohorts <= design.periods[-1]]
+    starts = {
+        design.clock.name(each): int(np.searchsorted(design.periods, each)) for each in exposed
+    }
+    return list(zip(names, frames, strict=False))[::-1], starts

@@ -7,6 +7,8 @@ influence; the state then has an entry for each term, and not for each pair of t
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,35 +16,50 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jidid.analyses.bootstrap import bootstrapped
+from jidid.design.choices import Names
 from jidid.design.columns.covariates import Covariates
 from jidid.design.columns.derived import Derived, Recipe
 from jidid.design.columns.terms import Terms, learn_terms
 from jidid.design.timing.cells import MAX_CELLS
+from jidid.engine import Problem, solve
 from jidid.errors import InputError, check_column, listing, show
 from jidid.estimands.presets import PRESETS, Wald
 from jidid.estimands.projection import Projection
 from jidid.inference.hypotheses import Test
 from jidid.inference.state import Estimates, StateParts
 from jidid.influence.block import join
-from jidid.notes import warn
+from jidid.notes import Kind, Note, collecting, warn, without
 from jidid.options import DEFAULT_FOLDS, Options
 from jidid.passes.solution import Solution
 from jidid.reading.columns import Table
-from jidid.reading.source import Supply
+from jidid.reading.source import Source, Supply
 from jidid.report import display, plots
-from jidid.results.record import Call, Record
+from jidid.results.assembly import fit_record
+from jidid.results.part import Part
+from jidid.results.record import Record, inference_of
 from jidid.results.result import Result
-from jidid.runtime.team import Team
+from jidid.results.rows import open_rows, run_of
+from jidid.specification import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The terms are orthonormal, so a smaller eigenvalue than this is no mere matter of their units.
+_SINGULAR = 1e-7
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Heterogeneity(Result):
-    """The result of `Fit.heterogeneity`: a row for each term, the intercept first."""
+    """The result of `Fit.heterogeneity`: the line that best fits the compliers' effects.
 
+    It has a row for each term, the intercept first. `test_slopes` tests whether the effect varies
+    with the terms at all, and `plot` shows the coefficients.
+    """
+
+    _own_facts: Facts
     _terms: list[str]
+    _coefficients: Estimates  # as functions of the record's state, which has the moments
 
     def test_slopes(self) -> Test:
         """A joint test that every term but the intercept is zero."""
@@ -52,7 +69,11 @@ class Heterogeneity(Result):
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The coefficients, with pointwise intervals and simultaneous bands."""
-        return plots.plot({"": self}, ax, bands=bands)
+        return plots.overlay({"": self._picture(None, bands)}, ax)
+
+    @property
+    def _facts(self) -> Facts:
+        return self._own_facts
 
     def _keys(self) -> dict[str, Any]:
         return {"term": pd.Index(self._terms)}
@@ -60,7 +81,7 @@ class Heterogeneity(Result):
     def _estimates(self, of: str | None = None) -> Estimates:
         if of not in (None, "estimate"):
             raise InputError(f"A projection has no {of!r}. Leave out of=.")
-        return self._record.state.infer(lambda x: x)
+        return self._coefficients
 
     def _title(self) -> str:
         return f"Best linear projection of the {self._quantity()}"
@@ -73,26 +94,21 @@ class Heterogeneity(Result):
 
 
 def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
-    record.require_preset("heterogeneity()")
-    link = record.linked("heterogeneity()", own_cells=True)
-    if record.options.get("rebase"):
+    part = record.part
+    part.require_preset("heterogeneity()")
+    problem = run_of(record, "heterogeneity()").problem
+    if part.specification.rebase:
         raise InputError("heterogeneity() takes one base period. Call it before rebase().")
-    call, key, team = link.call, record.parts[0].key, Team.current()
-    group = link.design.subgroups[link.design.cells.by[np.asarray(link.cells)[0]]]
-    covariates = Covariates.parse(formula, call.supply.columns)
+    covariates = Covariates.parse(formula, problem.supply.columns)
     for name in covariates.columns:
-        check_column("heterogeneity", name, call.supply.columns)
-    terms = learn_terms(covariates, call.supply, [call.options.time], team)
-    options, wald, notes = _options(call, covariates, key)
+        check_column("heterogeneity", name, problem.supply.columns)
+    subgroup, terms = _terms_of_own_rows(record, problem, covariates)
+    options, wald, notes = _options(problem, covariates, part.key)
     count = len(terms.names)
     left, right = np.triu_indices(count)
-    if (size := len(left) * int(record.cells.post.sum())) > MAX_CELLS:
-        raise InputError(
-            f"Each of {len(left)} pairs of terms needs every cell, which makes {size:,}, and the "
-            f"limit is {MAX_CELLS:,}. Take fewer terms, or fewer cells with horizon=."
-        )
+    _check_size(len(left), int(part.cells.post.sum()))
 
-    def problem(pairs: Any, gamma: np.ndarray) -> tuple[Supply, Options]:
+    def with_moments(pairs: Any, gamma: np.ndarray) -> Problem:
         estimand = Projection(wald, [(int(j), int(k)) for j, k in pairs])
 
         def columns(table: Table, whole: bool) -> list[pd.Series]:
@@ -100,54 +116,112 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
             return [pd.Series(each, copy=False) for each in (gamma @ values, *values)]
 
         recipe = Recipe(estimand.columns, [*covariates.columns, options.time], columns)
-        return Derived(call.supply, [recipe], team.size == 1), replace(options, method=estimand)
+        supply = Derived(problem.supply, [recipe], problem.team.size == 1)
+        return replace(problem, supply=supply, options=replace(options, method=estimand))
 
-    with call.solve(*problem(zip(left, right, strict=True), np.zeros(count))) as solution:
-        pool = _Pool.of(solution, group, len(left))
-        value = solution.states().mean(1)
-    if not notes and call.options.method != "dml":
+    # First E[first stage x b b'] and E[reduced form x b], which give gamma.
+    with problem.team.together():
+        (solution,) = solve(with_moments(zip(left, right, strict=True), np.zeros(count)))
+        pool, value = _Pool.of(solution, subgroup, len(left)), solution.states().mean(1)
+    if not notes and problem.options.method != "dml":
         _check_same_rows(record, StateParts.of(value, pool.cells).reduced_form[pool.rows[0]])
     gram = np.zeros((count, count))
     gram[left, right] = gram[right, left] = pool.mean(value, "first_stage")
     notes += _check_identified(gram, terms)
     gamma = np.linalg.solve(gram, pool.mean(value, "reduced_form")[left == right])
 
-    moments = call.record(*problem([(j, 0) for j in range(count)], gamma))
-    parts = [at for at, part in enumerate(moments.parts) if part.key.get("group") == group]
-    moments = moments.restricted(parts, several=True)
-    if record.state.draw_count:
-        moments = moments.bootstrapped(record.state.draw_count + record.failed_draws, 0)
-    rows = np.arange(len(moments.cells)).reshape(count, -1)
-    own = _Pool(
-        len(moments.cells), rows[:, pool.live], moments.cells.share[rows[0, pool.live]], pool.live
-    )
+    # Then the moments at gamma, which are zero there, and whose influence gives gamma's.
+    moments = fit_record(with_moments([(j, 0) for j in range(count)], gamma))
+    in_subgroup = [at for at, each in enumerate(moments.parts) if each.key.get("group") == subgroup]
+    moments = moments.restricted(in_subgroup, moments.whole)
+    if record.bootstrap is not None:
+        draws = (record.state.draw_count or 0) + record.bootstrap.failed_draws
+        with collecting():  # the fit has said what there is to say of its draws
+            moments = bootstrapped(moments, draws, record.bootstrap.seed or 0)
+    rows = np.arange(len(moments.cells)).reshape(count, -1)[:, pool.live]
+    pool = _Pool(len(moments.cells), rows, moments.cells.share[rows[0]], pool.live)
 
     def coefficients(x: Any) -> Any:
-        step = np.linalg.inv(gram) @ own.mean(x, "reduced_form")
+        """One Newton step from gamma, which is exact since the moments are linear in it."""
+        step = np.linalg.inv(gram) @ pool.mean(x, "reduced_form")
         return terms.whitening @ (step + (gamma[:, None] if isinstance(x, np.ndarray) else gamma))
 
     if terms.redundant:
-        notes.append(f"Constant or redundant terms are dropped: {listing(terms.redundant)}.")
-    if not pool.live.all():
-        lost = moments.cells.names(rows[0, ~pool.live])
-        notes.append(
-            f"The projection leaves out failed cells: {lost}. One is: "
-            f"{moments.cells.status[rows[:, ~pool.live]][0, 0]}."
-        )
-    shared = [note for note in moments.notes if note not in record.all_notes]
-    warn([*notes, *shared])
-    described = record.options | {"covariates": moments.options["covariates"]}
-    return Heterogeneity(
-        replace(
-            record,
-            state=moments.state.transformed(coefficients),
-            options=described | ({} if wald is call.options.estimand else {"method": "dr"}),
-            sample=moments.sample,
-            notes=(*notes, *moments.notes),
-            link=moments.link and moments.link.then(coefficients, None),
-        ),
-        terms.names,
+        text = f"Constant or redundant terms are dropped: {listing(terms.redundant)}."
+        notes.append(Note(Kind.LEFT_OUT, text))
+    facts = _facts(part, moments, notes, same_method=wald is problem.options.estimand)
+    warn(note for note in facts.notes if note not in record.notes)
+    return Heterogeneity(moments, facts, terms.names, moments.state.infer(coefficients))
+
+
+def _facts(part: Part, moments: Record, notes: list[Note], *, same_method: bool) -> Facts:
+    first = moments.parts[0]
+    specification = replace(
+        part.specification,
+        covariates=first.specification.covariates,
+        method=part.specification.method if same_method else "dr",
     )
+    if first.cells.failed.any():
+        text = f"The projection leaves out failed cells: {first.cells.names(first.cells.failed)}."
+        notes = [*notes, Note(Kind.LEFT_OUT, text)]
+    # A moment's own ratio and size mean nothing, and nor do the notes on them.
+    inherited = without([*first.sample.notes, *first.notes], Kind.FIRST_STAGE, Kind.CONSTANT)
+    inference = inference_of(moments.state)
+    return Facts(specification, (first.sample,), inference, (*notes, *inherited), part.name)
+
+
+def _check_size(pairs: int, cells: int) -> None:
+    if pairs * cells > MAX_CELLS:
+        raise InputError(
+            f"Each of {pairs} pairs of terms needs every cell, which makes {pairs * cells:,}, and "
+            f"the limit is {MAX_CELLS:,}. Take fewer terms, or fewer cells with horizon=."
+        )
+
+
+def _terms_of_own_rows(
+    record: Record, problem: Problem, covariates: Covariates
+) -> tuple[Any, Terms]:
+    """The fit's subgroup, and the terms with just the levels that the rows of its cells have."""
+    with open_rows(record, "heterogeneity()") as rows:
+        ((solution, cells, _),) = rows.located()
+    design, tiles, plan = solution.design, solution.tiling.splits[0], solution.splits[0].plan
+    groups = plan.group[np.isin(plan.cell, cells[design.cells.post[cells]])]
+    used = np.zeros(len(solution.tiling.ids), bool)
+    for tile in np.flatnonzero(np.isin(tiles.group, groups)):
+        used[tiles.members[tiles.slab[tile]].unit[tiles.position[tile]]] = True
+    supply = problem.with_derived_columns()
+    supply = _OwnRows(supply, solution.tiling.ids[used], design.names)
+    terms = learn_terms(covariates, supply, [problem.options.time], problem.team)
+    return design.subgroups[design.cells.by[cells[0]]], terms
+
+
+@dataclass(frozen=True)
+class _OwnRows:
+    """A supply with the rows of some units alone. In cross-sections, a row's id is its position."""
+
+    supply: Supply
+    ids: pd.Index
+    names: Names
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        return self.supply.columns
+
+    @contextmanager
+    def read(self, names: list[Any], together: Any) -> Iterator[Source]:
+        unit = self.names.unit
+        needed = names if unit is None else list(dict.fromkeys([*names, unit]))
+        with self.supply.read(needed, unit) as source:
+
+            def tables(task: str | None) -> Iterator[Table]:
+                first = 0
+                for table in source.tables(task):
+                    count = len(table[names[0]])
+                    ids = table[unit] if self.names.panel else pd.RangeIndex(first, first + count)
+                    kept, first = np.asarray(ids.isin(self.ids)), first + count
+                    yield {name: table[name][kept].reset_index(drop=True) for name in names}
+
+            yield source._replace(tables=tables)
 
 
 class _Pool(NamedTuple):
@@ -182,21 +256,23 @@ class _Pool(NamedTuple):
         return join([(ones @ (share * values[own])) / (ones @ share) for own in self.rows])
 
 
-def _options(call: Call, terms: Covariates, key: dict[str, Any]) -> tuple[Options, Wald, list[str]]:
+def _options(
+    problem: Problem, terms: Covariates, key: dict[str, Any]
+) -> tuple[Options, Wald, list[Note]]:
     """The fit's own, with doubly robust contrasts whose models know every term."""
-    options, notes, wald = call.options, [], call.options.estimand
+    options, notes, wald = problem.options, [], problem.options.estimand
     if not wald.orthogonal:
         wald = PRESETS["dr"]
-        notes.append("The projection is doubly robust, though the fit is not.")
-    own, covariates = Covariates.parse(options.covariates, call.supply.columns), options.covariates
-    if absent := [name for name in terms.columns if name not in own.columns]:
-        covariates = " + ".join(
-            [*own.terms(call.supply.columns), *terms.terms(call.supply.columns, absent)]
-        )
-        notes.append(
+        notes.append(Note(Kind.METHOD, "The projection is doubly robust, though the fit is not."))
+    available, covariates = problem.supply.columns, options.covariates
+    adjusted = Covariates.parse(covariates, available)
+    if absent := [name for name in terms.columns if name not in adjusted.columns]:
+        covariates = " + ".join([*adjusted.terms(available), *terms.terms(available, absent)])
+        text = (
             f"The fit does not adjust for {listing(map(show, absent))}, and the projection does: "
             "it compares like with like, and assumes parallel trends given these too."
         )
+        notes.append(Note(Kind.METHOD, text))
     changes: dict[str, Any] = {
         "placebo": False,
         "base_period": "universal",
@@ -219,9 +295,9 @@ def _check_same_rows(record: Record, reduced_forms: Float[np.ndarray, " live"]) 
         raise InputError("The table has changed since this fit was made. Estimate again.")
 
 
-def _check_identified(gram: Float[np.ndarray, "terms terms"], terms: Terms) -> list[str]:
+def _check_identified(gram: Float[np.ndarray, "terms terms"], terms: Terms) -> list[Note]:
     values, vectors = np.linalg.eigh(gram)
-    if np.abs(values).min() <= 1e-7 * np.abs(values).max():
+    if np.abs(values).min() <= _SINGULAR * np.abs(values).max():
         scaled = terms.whitening / np.linalg.norm(terms.whitening, axis=1, keepdims=True)
         loading = np.abs(scaled @ vectors[:, np.abs(values).argmin()])
         name = terms.names[int(loading[1:].argmax()) + 1 if len(loading) > 1 else 0]
@@ -229,7 +305,10 @@ def _check_identified(gram: Float[np.ndarray, "terms terms"], terms: Terms) -> l
             f"{name} does not vary among the compliers, so it has no coefficient. Leave it out, "
             "or group its levels."
         )
-    return [
+    if values[0] * values[-1] > 0:
+        return []
+    text = (
         "The first stage changes sign with these terms, so the projection is weakly identified, "
-        "and its intervals can mislead. Take fewer terms."
-    ] * bool(values[0] * values[-1] < 0)
+        "and its intervals can mislead."
+    )
+    return [Note(Kind.FIRST_STAGE, text, "Take fewer terms.")]

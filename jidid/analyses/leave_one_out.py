@@ -1,56 +1,65 @@
-"""An aggregate without each cluster in turn."""
+"""An aggregate without each cluster in turn. Each is a refit in which that cluster weighs zero."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jidid.errors import InputError, counted, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
-from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE
-from jidid.notes import warn
-from jidid.passes.refit import refitted_states
-from jidid.passes.solution import Solution
+from jidid.notes import Kind, Note, as_strings, warn
+from jidid.passes.refit import reweighted_states
 from jidid.report import diagnostic_plots, display, tables
 from jidid.report.sheet import Sheet
 from jidid.results.aggregate import Aggregate
-from jidid.results.record import Link
+from jidid.results.rows import Rows, open_rows
+from jidid.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_CLUSTERS = 1_000
-_PARTS = ("reduced_form", "first_stage")
-_NOTHING = 1e-150
+MOST_CLUSTERS = 1_000  # each is a refit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LeaveOneOut(tables.Tabular):
-    """The result of `Fit.leave_one_out`. `aggregate` is the one with every cluster."""
+    """The result of `Fit.leave_one_out`: how far each cluster moves an aggregate.
+
+    Printed, it lists the clusters that move the overall estimate most. `to_frame` has them all, and
+    `plot` sets them against the estimate's interval.
+
+    Attributes:
+        aggregate: the aggregate with every cluster.
+    """
 
     aggregate: Aggregate
-    notes: tuple[str, ...]
+    _notes: tuple[Note, ...]
     _clusters: pd.DataFrame
     _values: Float[np.ndarray, "clusters 1+rows"]  # the overall estimate, and then the rows
     _shown: int = 60
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Where a refit has no estimate, or is not quite a new fit without that cluster."""
+        return as_strings(self._notes)
 
     def to_frame(self, *, rows: bool = False) -> pd.DataFrame:
         """`cluster`, its `cohort`, the overall `estimate` without it, and the `change`.
 
         With `rows`, each of the aggregate's rows takes the place of the overall estimate.
         """
-        frame, estimate = self._clusters, self._values[:, 0]
-        whole: Any = self.aggregate.overall.estimate
-        if rows:
-            keys = pd.DataFrame(self.aggregate._keys())
-            frame = frame.merge(keys, "cross", suffixes=("", "_row"))
-            estimate = self._values[:, 1:].ravel()
-            whole = np.tile(self.aggregate._estimates().value, len(self._clusters))
-        return frame.assign(estimate=estimate, change=estimate - whole)
+        if not rows:
+            estimate = self._values[:, 0]
+            change = estimate - self.aggregate.overall.estimate
+            return self._clusters.assign(estimate=estimate, change=change)
+        keys, estimate = pd.DataFrame(self.aggregate._keys()), self._values[:, 1:]
+        frame = self._clusters.merge(keys, "cross", suffixes=("", "_row"))
+        change = estimate - self.aggregate._estimates().value
+        return frame.assign(estimate=estimate.ravel(), change=change.ravel())
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The estimate without each cluster, against the one with all and its interval."""
@@ -61,113 +70,133 @@ class LeaveOneOut(tables.Tabular):
 
     def _sheet(self, digits: int | None = None) -> Sheet:
         whole, frame = self.aggregate._sheet(digits), self.to_frame()
-        frame = frame.iloc[np.argsort(-frame["change"].abs().fillna(np.inf), kind="stable")]
+        largest_first = np.argsort(-frame["change"].abs().fillna(np.inf), kind="stable")
+        shown = frame.iloc[largest_first][: self._shown]
         number = display.number_format([self.aggregate.overall.se], digits)
-        body = display.plain(frame[["cluster", "cohort"]][: self._shown])
+        body = display.plain(shown[["cluster", "cohort"]])
         for name in ("estimate", "change"):
-            body[name] = list(map(number, frame[name][: self._shown]))
-        more = [f"The other {len(frame) - self._shown:,} change it less."] * (
-            len(frame) > self._shown
-        )
-        title = f"{whole.title}, without each cluster"
-        return Sheet(
-            title,
-            whole.lines,
-            body,
-            [*more, display.overall_line(self.aggregate.overall, self.aggregate.level)],
-            self.notes,
-        )
+            body[name] = list(map(number, shown[name]))
+        footer = [display.overall_line(self.aggregate.overall, self.aggregate.level)]
+        if len(shown) < len(frame):
+            footer.insert(0, f"The other {len(frame) - len(shown):,} change it less.")
+        return Sheet(f"{whole.title}, without each cluster", whole.lines, body, footer, self._notes)
 
 
 def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
-    record, plan = aggregate._record, aggregate._aggregation
     if np.isnan(aggregate.overall.estimate):
         raise InputError("This aggregate has no row after exposure. Widen its window.")
-    with record.rows("leave_one_out()") as (solution, link):
-        if solution.splits[0].predictions is not None:
+    with open_rows(aggregate._record, "leave_one_out()") as rows:
+        solutions = rows.solutions
+        if solutions.have_learners:
             raise InputError(
-                "leave_one_out refits GLMs, and this fit has a learner. Use method='dr' for this "
-                "check, or estimate again without the clusters in doubt."
+                "Leaving one out refits GLMs, and this fit has a learner.",
+                advice="Use method='dr' for this check, or estimate again without the clusters in "
+                "doubt.",
             )
-        clusters = _clusters(solution, link)
+        clusters = _clusters(rows)
         process, position = clusters.pop("process").to_numpy(), clusters.pop("position").to_numpy()
 
         def weights(draw: int) -> np.ndarray:
-            kept = np.ones(len(solution.tiling.clusters))
-            if draw < len(process) and process[draw] == solution.team.rank:
+            kept = np.ones(len(solutions.clusters))
+            if draw < len(process) and process[draw] == solutions.team.rank:
                 kept[position[draw]] = 0.0
             return kept
 
-        states = refitted_states(solution, weights, len(clusters), {}, "Leaving one out")
-        cross_fitted = isinstance(folds := record.options["folds"], int) and folds > 1
-
-    failed = (link.gradient() != 0) @ ~np.isfinite(states)
-    # A failed cell is left out by its status, and must not spoil the sums that ignore it.
-    states = link.transform(np.where(np.isfinite(states) & (states != 0), states, _NOTHING))
-    found = [_replanned(plan, *each) for each in zip(states.T, failed.T, strict=True)]
-    values, reduced = (np.array(each) for each in zip(*found, strict=True))
-
-    def names(chosen: np.ndarray) -> str:
-        return "cluster " + listing(map(show, clusters["cluster"][chosen]), between=" or ")
-
-    lost, notes = np.isnan(values[:, 0]), []
-    if lost.any():
-        notes.append(f"Without {names(lost)} this aggregate has no estimate.")
-    if (reduced & ~lost).any():
-        notes.append(
-            f"Without {names(reduced & ~lost)} some cells have no estimate, and the aggregate is "
-            "of the others."
+        # A cell that failed may have failed for the very cluster that is left out.
+        roots = reweighted_states(
+            solutions, weights, len(clusters), "Leaving one out", retry_failed=True
         )
-    if cross_fitted:
-        notes.append("The other clusters keep their folds, which a new fit would deal again.")
-    if record.options.get("rebase") == "efficient":
-        notes.append("The placebo cells keep their weights, which a new fit would estimate again.")
+
+    refits = [_aggregated(aggregate._aggregation, rows, root) for root in roots.T]
+    values = np.array([refit.values for refit in refits])
+    fewer_cells = np.array([refit.lost_cells for refit in refits])
+    specification = aggregate._facts.specification
+    notes = _notes(clusters["cluster"], np.isnan(values[:, 0]), fewer_cells, specification)
     warn(notes)
     return LeaveOneOut(aggregate, tuple(notes), clusters, values)
 
 
-def _clusters(solution: Solution, link: Link) -> pd.DataFrame:
-    """Those with rows in the result's subgroups, in every process."""
-    tiles, design = solution.tiling.splits[0], solution.design
-    subgroups = design.cells.by[link.gradient()[:, solution.entries.reduced_form].any(0)]
-    member = np.zeros((len(design.cohorts), len(solution.tiling.clusters)), bool)
-    for tile in np.flatnonzero(np.isin(tiles.groups.by[tiles.group], subgroups)):
-        cluster = tiles.members[tiles.slab[tile]].cluster[tiles.position[tile]]
-        member[tiles.groups.cohort[tiles.group[tile]], cluster] = True
-    position: Int[np.ndarray, " clusters"] = np.flatnonzero(member.any(0))
-    if (count := sum(solution.team.gather(len(position)))) > MOST_CLUSTERS:
+def _clusters(rows: Rows) -> pd.DataFrame:
+    """Those with rows in the result's subgroups, in every process, with their cohorts."""
+    solutions = rows.solutions
+    in_cohort: dict[object, Bool[np.ndarray, " clusters"]] = {}
+    for source in rows.lineages[0].sources:
+        solution = rows.solution_of(source)
+        tiles, design = solution.tiling.splits[0], solution.design
+        among_all = solutions.cluster_positions[rows.places.index(source.solution)]
+        position_of = np.arange(len(solutions.clusters))[among_all]
+        names = [*design.clock.labels(design.cohorts[np.isfinite(design.cohorts)]), "never"]
+        subgroup = design.cells.by[source.positions[0]]
+        for tile in np.flatnonzero(tiles.groups.by[tiles.group] == subgroup):
+            name = names[tiles.groups.cohort[tiles.group[tile]]]
+            cluster = tiles.members[tiles.slab[tile]].cluster[tiles.position[tile]]
+            if name not in in_cohort:
+                in_cohort[name] = np.zeros(len(solutions.clusters), bool)
+            in_cohort[name][position_of[cluster]] = True
+    cohort = np.full(len(solutions.clusters), None, object)
+    for name, member in in_cohort.items():
+        cohort[member] = np.where(pd.isna(cohort[member]), np.array(name, object), "several")
+    position = np.flatnonzero(pd.notna(cohort))
+    if (count := sum(solutions.team.gather(len(position)))) > MOST_CLUSTERS:
         raise InputError(
-            f"leave_one_out refits once for each of {counted(count, 'cluster')}, and its limit is "
-            f"{MOST_CLUSTERS:,}. Name a coarser cluster=, such as the level at which the policy "
-            "varies, or see how far each unit moves the cells in influence()."
+            f"Leaving one out refits once for each of {counted(count, 'cluster')}, and its limit "
+            f"is {MOST_CLUSTERS:,}.",
+            advice="Name a coarser cluster=, such as the level at which the policy varies, or see "
+            "how far each unit moves the cells in influence().",
         )
-    finite = design.cohorts[np.isfinite(design.cohorts)]
-    names = np.array([*design.clock.labels(finite), "never"], object)
-    member = member[:, position]
-    own: dict[str, Any] = {
-        "cluster": solution.tiling.clusters[position],
-        "cohort": np.where(member.sum(0) > 1, "several", names[member.argmax(0)]),
-        "process": solution.team.rank,
+    found = {
+        "cluster": solutions.clusters[position],
+        "cohort": cohort[position],
+        "process": solutions.team.rank,
         "position": position,
     }
-    return pd.concat(solution.team.gather(pd.DataFrame(own)), ignore_index=True)
+    return pd.concat(solutions.team.gather(pd.DataFrame(found)), ignore_index=True)
 
 
-def _replanned(
-    whole: Aggregation, state: Float[np.ndarray, " entries"], failed: Bool[np.ndarray, " entries"]
-) -> tuple[Float[np.ndarray, " 1+rows"], bool]:
-    """The overall estimate and the rows, from the cells that are left, and whether any is lost."""
-    cells, every = whole.cells, np.arange(len(whole.cells))
-    first_stage = cells.read(state, "first_stage", every)
-    gone = np.any([cells.read(failed, quantity, every) for quantity in _PARTS], axis=0)
-    zero = np.abs(first_stage) <= 1e-12 * np.abs(first_stage[~gone]).max(initial=_NOTHING**0.5)
-    status = np.select([gone, ~cells.post, zero], ["failed", PLACEBO, ZERO_FIRST_STAGE], OK)
+class _Refit(NamedTuple):
+    values: Float[np.ndarray, " 1+rows"]  # the overall estimate, and then the rows
+    lost_cells: bool
+
+
+def _aggregated(whole: Aggregation, rows: Rows, root: Float[np.ndarray, " root"]) -> _Refit:
+    """The same aggregate of the cells that one refit leaves, after the same maps."""
     values = np.full(1 + len(whole.labels), np.nan)
+    cells, state = rows.replay(root)
     try:
-        plan = plan_aggregation(replace(cells, status=status.astype(object)), whole.request)
+        plan = plan_aggregation(cells, whole.request)
     except InputError:
-        return values, True
-    values[0] = np.append(plan.overall(state), np.nan)[0]
+        return _Refit(values, True)
+    if len(overall := plan.overall(state)):
+        values[0] = overall[0]
     row = whole.labels.get_indexer(plan.labels)
     values[1 + row[row >= 0]] = plan.rows(state)[row >= 0]
-    return values, not np.isin(whole.used, plan.used).all()
+    return _Refit(values, not np.isin(whole.used, plan.used).all())
+
+
+def _notes(
+    labels: pd.Series,
+    no_estimate: Bool[np.ndarray, " clusters"],
+    fewer_cells: Bool[np.ndarray, " clusters"],
+    specification: Specification,
+) -> list[Note]:
+    def names(chosen: np.ndarray) -> str:
+        return "cluster " + listing(map(show, labels[chosen]), between=" or ")
+
+    notes = []
+    if no_estimate.any():
+        text = f"Without {names(no_estimate)} this aggregate has no estimate."
+        notes.append(Note(Kind.FAILED_CELLS, text))
+    if (partial := fewer_cells & ~no_estimate).any():
+        text = (
+            f"Without {names(partial)} some cells have no estimate, and the aggregate is of the "
+            "others."
+        )
+        notes.append(Note(Kind.LEFT_OUT, text))
+    cross_fitted = specification.variance == "eif" and isinstance(specification.folds, int)
+    if cross_fitted and specification.folds != 1:
+        text = "The other clusters keep their folds, which a new fit would deal again."
+        notes.append(Note(Kind.METHOD, text))
+    if specification.rebase == "efficient":
+        text = "The placebo cells keep their weights, which a new fit would estimate again."
+        notes.append(Note(Kind.METHOD, text))
+    return notes

@@ -13,21 +13,28 @@ from jidid.errors import InputError, check_fraction
 from jidid.inference.state import two_sided_p
 from jidid.passes.gateaux import perturbation_slopes
 from jidid.results.fit import CellResult
+from jidid.results.rows import open_rows
 
 Directions = Callable[[Float[np.ndarray, "n k"]], Float[np.ndarray, "n directions"]]
 
 
 @dataclass(frozen=True, eq=False)
 class Orthogonality:
-    """A row for each cell, nuisance and direction, `flagged` if it is clearly not zero."""
+    """The result of `jidid.check_orthogonality`.
+
+    `to_frame` has a derivative for each cell, nuisance and direction, which is `flagged` if it is
+    clearly not zero. The estimand has `passed` if none is.
+    """
 
     _frame: pd.DataFrame
 
     @property
     def passed(self) -> bool:
+        """Whether no derivative is flagged."""
         return not self._frame["flagged"].any()
 
     def to_frame(self) -> pd.DataFrame:
+        """Each `derivative`, with its `se` and `p_value`, and whether it is `flagged`."""
         return self._frame.copy()
 
     def __repr__(self) -> str:
@@ -75,21 +82,20 @@ def check_orthogonality(
             )
         return found.reshape(len(x), -1)
 
-    lines, live = [], np.flatnonzero(~np.isnan(fit._estimates(of).value))
-    with fit._record.rows("check_orthogonality()", own_cells=True) as (solution, link):
-        if not solution.program.nuisances or not len(live):
+    lines, live = [], ~np.isnan(fit._estimates(of).value)
+    with open_rows(fit._record, "check_orthogonality()") as rows:
+        if not rows.solutions[0].program.nuisances or not live.any():
             raise InputError("This fit has no nuisance or no estimate, so nothing to check.")
-        names = None if directions else ("constant", *solution.design.columns)
-        for row in live:
-            slopes, errors = perturbation_slopes(
-                solution, int(np.asarray(link.cells)[row]), of, moves
-            )
-            # A derivative that cancels exactly is rounding error, and so is its standard error.
-            size = np.abs(slopes).max() + errors.max()
-            slopes = np.where(np.abs(slopes) < 1e-7 * size + 1e-13, 0.0, slopes)
-            for j, at in np.ndindex(slopes.shape):
-                nuisance, direction = str(solution.program.nuisances[j]), names[at] if names else at
-                lines.append((row, nuisance, direction, slopes[j, at], errors[j, at]))
+        for solution, cells, own_rows in rows.located():
+            names = None if directions else ("constant", *solution.design.columns)
+            for cell, row in zip(cells[live[own_rows]], own_rows[live[own_rows]], strict=True):
+                slopes, errors = perturbation_slopes(solution, int(cell), of, moves)
+                # A derivative that cancels exactly is rounding error, and so is its error.
+                size = np.abs(slopes).max() + errors.max()
+                slopes = np.where(np.abs(slopes) < 1e-7 * size + 1e-13, 0.0, slopes)
+                for j, at in np.ndindex(slopes.shape):
+                    nuisance, direction = solution.program.nuisances[j], names[at] if names else at
+                    lines.append((row, str(nuisance), direction, slopes[j, at], errors[j, at]))
     table = pd.DataFrame(lines, columns=["row", "nuisance", "direction", "derivative", "se"])
     p_value = two_sided_p(table["derivative"].to_numpy(), table["se"].to_numpy())
     table["p_value"] = np.nan_to_num(p_value, nan=1.0)

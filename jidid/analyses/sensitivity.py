@@ -13,10 +13,11 @@ from jidid.errors import InputError, check_choice, check_window, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.path import event_path
 from jidid.inference.sensitivity import RESTRICTIONS, Inversion
-from jidid.notes import warn
+from jidid.notes import Kind, Note, as_strings, warn
 from jidid.report import display, robustness_plots, tables, wording
 from jidid.report.sheet import Sheet
 from jidid.results.record import Record
+from jidid.specification import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,15 +30,27 @@ _BOUNDS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(tables.Tabular):
-    """The result of `Aggregate.sensitivity`. `estimate` is the one under parallel trends."""
+    """The result of `Aggregate.sensitivity`: a confidence set for each bound on the trends.
+
+    `to_frame` has the sets, and `plot` draws them.
+
+    Attributes:
+        restriction: "relative" or "smoothness".
+        estimate: the target's estimate under parallel trends.
+        breakdown: the smallest bound whose set holds zero; infinite if none does.
+    """
 
     restriction: str
     estimate: float
     breakdown: float
-    notes: tuple[str, ...]
-    _record: Record
+    _facts: Facts
     _target: str
     _frame: pd.DataFrame
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Those of the fit, and any on this analysis."""
+        return as_strings(self._facts.notes)
 
     def to_frame(self) -> pd.DataFrame:
         """`bound`, and its set's `shape`, `low` and `high`, as in `anderson_rubin`."""
@@ -49,12 +62,12 @@ class Sensitivity(tables.Tabular):
         return robustness_plots.sets(self._frame, self.estimate, self.breakdown, labels, ax)
 
     def _sheet(self, digits: int | None = None) -> Sheet:
-        frame, record = self._frame, self._record
+        frame, facts = self._frame, self._facts
         body = {"bound": [f"{bound:g}" for bound in frame["bound"]]}
-        body[f"{100 * record.level:g}% set"] = display.sets(frame, digits)
+        body[f"{100 * facts.specification.level:g}% set"] = display.sets(frame, digits)
         footer = [f"Bound: the {_BOUNDS[self.restriction]}.", self._verdict()]
-        title = f"{self._target}, if trends are not parallel"
-        return Sheet(title, record.header(), pd.DataFrame(body), footer, self.notes)
+        title = wording.titled(f"{self._target}, if trends are not parallel", facts)
+        return Sheet(title, wording.header(facts), pd.DataFrame(body), footer, facts.notes)
 
     def _verdict(self) -> str:
         if self.breakdown == 0:
@@ -71,17 +84,19 @@ def sensitivity(
     whole, base = _with_leads(record, study)
     labels, of = whole.labels.to_numpy(float), study.request.of
     shown = np.isin(labels, study.labels[study.post_rows])
+    specification = record.specification
     overall = isinstance(event_time, str) and event_time == "overall"
-    target = shown & (
-        overall or (isinstance(event_time, int | float | np.number) and labels == event_time)
-    )
+    if overall:
+        target = shown
+    else:
+        target = shown & (isinstance(event_time, int | float | np.number) and labels == event_time)
     if not target.any():
         choices = listing(map(show, labels[shown]), 12) or "none"
         raise InputError(
             f"event_time={event_time!r} is not a row after exposure. Choose 'overall', or from "
             f"{choices}."
         )
-    ratio = of == "estimate" and record.form == "ratio"
+    ratio = of == "estimate" and specification.one_ratio
     if ratio and not study.one_ratio[np.isin(study.labels, labels[target])].all():
         raise InputError(
             "Sensitivity analysis needs rows that are one ratio. Leave out complier_weighted=False."
@@ -91,21 +106,23 @@ def sensitivity(
         top = whole.average(x, "reduced_form" if of == "estimate" else of)
         if ratio:
             return [top, whole.average(x, "first_stage")]
+        # Without a denominator, the first stage is known: 1 after exposure, and 0 before.
         after = whole.post_rows.astype(float)
         return [top, 0 * top + (after[:, None] if isinstance(top, np.ndarray) else after)]
 
-    path = event_path(record.state, rows, labels, base, target / target.sum(), record.level)
-    inversion = Inversion(path, restriction, record.level)
+    path = event_path(record.state, rows, labels, base, target / target.sum(), specification.level)
+    inversion = Inversion(path, restriction, specification.level)
     bounds = inversion.usual_bounds() if bounds is None else _checked(bounds)
     frame = pd.DataFrame(inversion.regions(bounds))
     frame.insert(0, "bound", bounds)
 
     notes = list(whole.notes)
     if ratio and target.sum() > 1:
-        notes.append(
+        text = (
             "The overall target is the mean reduced form over the mean first stage: one ratio, "
             "and so not the event study's mean of ratios."
         )
+        notes.append(Note(Kind.METHOD, text))
     warn(note for note in notes if note not in study.notes)
     where = (
         "over the event times after exposure" if overall else f"at event time {show(event_time)}"
@@ -114,9 +131,8 @@ def sensitivity(
         restriction,
         float(np.divide(*path.mean[:, 0])) if path.mean[1, 0] else np.nan,
         inversion.breakdown(),
-        (*record.all_notes, *notes),
-        record,
-        f"{wording.quantity(record.options, record.form, of)} {where}",
+        replace(record.facts, notes=(*record.notes, *notes)),
+        f"{wording.quantity(specification, of)} {where}",
         frame,
     )
 
@@ -139,9 +155,10 @@ def _with_leads(record: Record, study: Aggregation) -> tuple[Aggregation, float]
             "Sensitivity analysis needs an event study with a row for each event time. Call it "
             "on aggregate('dynamic'), without bins."
         )
-    record.require_placebos("Sensitivity analysis", universal=True)
+    record.part.require_placebos("Sensitivity analysis", universal=True)
     low, high = check_window("window", request.window or (None, None))
-    window = (low if low < cells.event_time[cells.post].min() and low < 0 else None), high
+    has_leads = low < min(cells.event_time[cells.post].min(), 0)
+    window = (low if has_leads else None), high
     whole = plan_aggregation(cells, replace(request, of="reduced_form", window=window))
     bases = np.unique(cells.base_event_time[whole.used])
     if len(bases) > 1:
@@ -153,8 +170,8 @@ def _with_leads(record: Record, study: Aggregation) -> tuple[Aggregation, float]
         ]
         raise InputError(
             "The waves are uneven, and the cohorts' base periods lie at different event times "
-            f"({listing(map(show, bases))}), so their event study is not one path. Take those "
-            f"that agree: cohorts=[{', '.join(spelled)}]."
+            f"({listing(map(show, bases))}), so their event study is not one path.",
+            advice=f"Take those that agree: cohorts=[{', '.join(spelled)}].",
         )
     if not (whole.labels < bases[0]).any():
         raise InputError(

@@ -1,164 +1,192 @@
-"""A fit on one screen."""
+"""A fit on one screen: its pooled effect, its event study, its pretest and its notes."""
 
 from __future__ import annotations
 
-import textwrap
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, JididWarning, counted, listing, show
+from jidid.errors import InputError, listing, show
 from jidid.inference.aggregation import Aggregation
-from jidid.report import display, tables
-from jidid.report.notes import gravest_first
-from jidid.report.sheet import Sheet, rows_of
-from jidid.results.record import Record
-from jidid.results.result import part_columns
+from jidid.inference.cells import OK
+from jidid.notes import Note, Unrepeated, as_strings, collecting, gravest_first
+from jidid.report import display, screen, tables, wording
+from jidid.report.sheet import Sheet
+from jidid.results.result import side_columns
+from jidid.specification import Facts
 
-LINES = 45
-_FEWEST_ROWS = 9  # of the event study, however many notes there are
-_MOST_NOTES = 6  # while rows are left out
+if TYPE_CHECKING:
+    import jidid
+
 _COLUMNS = ["estimate", "se", "ci_low", "ci_high", "p_value", "df"]
+_MOST_PARTS_IN_FOOTER = 8
+_MOST_COHORTS_IN_FOOTER = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary(tables.Tabular):
-    """The result of `Fit.summary`. `notes` has them all, gravest first."""
+    """The result of `Fit.summary`: the design, the pooled effect, the event study and the pretest.
 
-    notes: tuple[str, ...]
-    _record: Record
-    _title: str
+    Printed, it takes at most 45 lines, and says how many rows and notes it has left out. HTML,
+    Markdown and LaTeX have them all, as do `to_frame` and `notes`. The summary of `Fits` has each
+    part's pooled effect.
+    """
+
+    _facts: Facts
     _frame: pd.DataFrame
     _footer: list[str]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Every note on the fit and on what is shown of it, gravest first."""
+        return as_strings(self._facts.notes)
 
     def to_frame(self) -> pd.DataFrame:
         """The pooled effect, and the event study with its leads. `Fits` has each pooled one."""
         return self._frame.copy()
 
     def _sheet(self, digits: int | None = None) -> Sheet:
-        """With as many rows and notes as there is room for."""
-        header = [textwrap.shorten(line, 2 * tables.WIDTH - 20) for line in self._record.header()]
-        notes = [textwrap.shorten(note, 4 * tables.WIDTH) for note in self.notes]
-        rows, said = len(self._frame), len(notes)
-        while True:
-            sheet = self._cut(header, rows, notes[:said], digits)
-            excess = tables.as_text(sheet).count("\n") + 1 - LINES
-            if excess <= 0 or (rows, said) == (1, 0):
-                return sheet
-            if said > _MOST_NOTES or (said and rows <= _FEWEST_ROWS):
-                said -= 1
-            else:
-                rows = max(rows - excess, min(rows - 1, _FEWEST_ROWS), 1)
-
-    def _cut(self, header: list[str], rows: int, notes: list[str], digits: int | None) -> Sheet:
-        frame, record = self._frame, self._record
-        distance = (
-            (frame["event_time"] + 0.5).abs().fillna(0)
-            if "event_time" in frame
-            else frame.index.to_series()
+        facts, frame = self._facts, self._frame
+        event_study = "event_time" in frame
+        # The parts of a whole may be outcomes in quite different units.
+        scales = None if event_study else np.arange(len(frame))
+        body = display.estimates(frame, ["row"], facts.specification, digits, scales)
+        pooled = frame["event_time"].isna() if event_study else True
+        body.loc[frame["estimate"].isna() & pooled, "estimate"] = "none"
+        return Sheet(
+            wording.titled(wording.axis(facts.specification, "estimate"), facts),
+            wording.header(facts),
+            body.rename(columns={"row": ""}),
+            self._footer,
+            facts.notes,
+            rules=[1] if event_study and len(frame) > 1 else [],
         )
-        frame = frame.loc[distance.nsmallest(rows).index.sort_values()]
-        body = display.estimates(frame, ["row"], record.level, record.form, digits)
-        body = body.rename(columns={"row": ""})
-        body[""] = [textwrap.shorten(name, 30, placeholder="...") for name in body[""]]
-        for name in ("df", "p", "reduced form (se)", "se", "first stage (se)"):
-            if (
-                sum(2 + max(map(len, column)) for column in zip(*rows_of(body), strict=True))
-                > tables.WIDTH + 2
-            ):
-                body = body.drop(columns=name, errors="ignore")
-        hidden = {"row": len(self._frame) - rows, "note": len(self.notes) - len(notes)}
-        more = " and ".join(
-            counted(count, f"more {noun}") for noun, count in hidden.items() if count
+
+    def _text_sheet(self, digits: int | None) -> Sheet:
+        frame = self._frame
+        if "event_time" in frame:  # the pooled row, and then those nearest to exposure
+            distance = (frame["event_time"] + 0.5).abs().fillna(0).to_numpy()
+        else:
+            distance = np.arange(len(frame))
+        return screen.fitted(self._sheet(digits), np.argsort(distance, kind="stable"))
+
+
+def summarise(result: jidid.Fit | jidid.Fits) -> Summary:
+    if isinstance(result, Mapping):
+        frame, footer, notes = _of_parts(result)
+    else:
+        with collecting() as notes:
+            frame, footer = _of_one(result)
+    every = Unrepeated()([*result._facts.notes, *notes])
+    return Summary(replace(result._facts, notes=gravest_first(every)), frame, footer)
+
+
+class _Pooled(NamedTuple):
+    row: pd.DataFrame
+    anderson_rubin: str = ""
+    why_none: str = ""
+
+
+def _pooled(fit: jidid.Fit) -> _Pooled:
+    cells = fit._record.cells
+    if not (cells.status == OK).any():
+        why = "the fit has no cell after exposure"
+        if cells.post.any():
+            why = f"no cell after exposure has an estimate ({cells.status[cells.post][0]})"
+        return _Pooled(
+            pd.DataFrame(np.nan, [0], _COLUMNS), "", f"There is no pooled effect, as {why}."
         )
-        footer = [*self._footer, *[f"Not shown: {more}."] * bool(more)]
-        return Sheet(self._title, header, body, footer, notes, rules=[1] * ("event_time" in frame))
+    pooled = fit.aggregate("pooled")
+    row = pooled.to_frame().drop(columns="aggregate")
+    if not fit._facts.specification.one_ratio:
+        return _Pooled(row)
+    return _Pooled(row, display.sets(pooled.anderson_rubin(), None)[0])
 
 
-def summarise(result: Any) -> Summary:
-    """Of a `Fit` or `Fits`."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JididWarning)
-        frame, footer = _several(result) if isinstance(result, Mapping) else _one(result)
-    raised = [str(each.message) for each in caught]
-    notes = gravest_first([*result.notes, *raised])
-    part = result._record.parts[0]
-    title = result._axis() + f" ({part})" * bool(part.key and not isinstance(result, Mapping))
-    return Summary(tuple(notes), result._record, title, frame, footer)
+def _of_one(fit: jidid.Fit) -> tuple[pd.DataFrame, list[str]]:
+    pooled, footer = _pooled(fit), []
+    frames = [pooled.row.assign(event_time=np.nan, row="pooled")]
+    if pooled.why_none:
+        footer.append(pooled.why_none)
+    else:
+        frames.append(_event_study(fit))
+    if pooled.anderson_rubin:
+        level = f"{100 * fit.level:g}%"
+        footer.append(f"Anderson-Rubin {level} set of the pooled effect: {pooled.anderson_rubin}")
+    frame, keys = pd.concat(frames, ignore_index=True), ["row", "event_time"]
+    footer += [*_effective_clusters(fit), _pretest(fit)]
+    return frame[[*keys, *frame.columns.drop(keys)]], footer
 
 
-def _pooled(fit: Any) -> tuple[pd.DataFrame, str]:
-    """The row, and its Anderson-Rubin set."""
-    try:
-        pooled = fit.aggregate("pooled")
-    except InputError:
-        return pd.DataFrame(np.nan, [0], _COLUMNS), ""
-    found = display.sets(pooled.anderson_rubin(), None)[0] if fit._record.form == "ratio" else ""
-    return pooled.to_frame().drop(columns="aggregate"), found
+def _event_study(fit: jidid.Fit) -> pd.DataFrame:
+    study = fit.aggregate("dynamic")
+    rows, leads, base = [study.to_frame()], study._leads(), study._base()
+    if leads is not None:
+        rows.insert(0, _lead_rows(fit, leads))
+        if base is not None:
+            rows.append(pd.DataFrame({"event_time": [base]}))
+    frame = pd.concat(rows).sort_values("event_time")
+    names = [
+        f"event {show(time)} (base)" if time == base else f"event {show(time)}"
+        for time in frame["event_time"]
+    ]
+    return frame.assign(row=names)
 
 
-def _one(fit: Any) -> tuple[pd.DataFrame, list[str]]:
-    record, (pooled, found) = fit._record, _pooled(fit)
-    frames, footer = [pooled.assign(event_time=np.nan, row="pooled")], []
-    if found:
-        footer.append(f"Anderson-Rubin {100 * fit.level:g}% set of the pooled effect: {found}")
-    if pooled["estimate"].notna().all():
-        study = fit.aggregate("dynamic")
-        rows, leads = study.to_frame(), study._leads()
-        if leads is not None:
-            rows = pd.concat([_lead_rows(record, leads), rows])
-        if (base := study._base()) is not None and leads is not None:
-            rows = pd.concat([rows, pd.DataFrame({"event_time": [base]})])
-        rows = rows.sort_values("event_time")
-        names = [f"event {show(time)}" + " (base)" * (time == base) for time in rows["event_time"]]
-        frames.append(rows.assign(row=names))
-    cells = record.cells
-    sizes = pd.Series(cells.clusters[:, 0], cells.cohort).groupby(level=0, observed=True).max()
-    listed = listing((f"{show(cohort)} ({size:,.0f})" for cohort, size in sizes.items()), 6)
-    footer.append(
-        f"Effective clusters: cohort{'s' * (len(sizes) > 1)} {listed}; controls "
-        f"{cells.clusters[:, 1].min():,.0f}"
-    )
-    frame = pd.concat(frames, ignore_index=True)
-    keys = ["row", "event_time"]
-    return frame[[*keys, *frame.columns.drop(keys)]], [*footer, _pretest(fit)]
+def _lead_rows(fit: jidid.Fit, leads: Aggregation) -> pd.DataFrame:
+    """Before exposure there is no ratio, so its two sides stand for it."""
+    top, bottom = leads.parts(fit._record.state)
+    if fit._facts.specification.ratio:
+        return pd.DataFrame({"event_time": leads.labels, **side_columns(top, bottom)})
+    return pd.DataFrame({"event_time": leads.labels, **top.columns(fit.level), "df": top.df})
 
 
-def _lead_rows(record: Record, leads: Aggregation) -> pd.DataFrame:
-    top, bottom = leads.parts(record.state)
-    if record.form == "level":
-        return pd.DataFrame({"event_time": leads.labels, **top.columns(record.level), "df": top.df})
-    return pd.DataFrame({"event_time": leads.labels, **part_columns(top, bottom)})
+def _effective_clusters(fit: jidid.Fit) -> list[str]:
+    """Each cohort's in its smallest cell, and the controls' in theirs."""
+    cells = fit._record.cells
+    cells = cells.take(~cells.failed)
+    if not len(cells):
+        return []
+    exposed, controls = cells.clusters.T
+    sizes = pd.Series(exposed, cells.cohort).groupby(level=0, observed=True).min()
+    each = (f"{show(cohort)} ({size:,.0f})" for cohort, size in sizes.items())
+    cohorts = f"cohort{'s' if len(sizes) > 1 else ''} {listing(each, _MOST_COHORTS_IN_FOOTER)}"
+    return [f"Effective clusters: {cohorts}; controls {controls.min():,.0f}"]
 
 
-def _pretest(fit: Any) -> str:
+def _pretest(fit: jidid.Fit) -> str:
+    specification = fit._facts.specification
+    if specification.rebase == "efficient":
+        return "Pretest: none, as rebasing has used up the placebo cells."
+    if not fit._record.cells.placebo.any():
+        return "Pretest: none, as the fit has no placebo cells."
     try:
         tests = fit.pretest()
-    except InputError:
-        return "Pretest: none, as the fit has no placebo cells."
-    tests = tests if fit._record.form == "ratio" else tests[:1]
-    each = [
-        f"{name.replace('_', ' ')} " * (len(tests) > 1) + display.p_is(p)
-        for name, p in tests["p_value"].items()
-    ]
-    return f"Pretest ({' and '.join(tests['test'].unique())}): {'; '.join(each)}"
+    except InputError as error:
+        return f"Pretest: none. {error.cause}"
+    if specification.one_ratio:
+        p_values = tests["p_value"].items()
+        found = "; ".join(f"{name.replace('_', ' ')} {display.p_is(p)}" for name, p in p_values)
+    else:
+        tests = tests[:1]
+        found = display.p_is(tests["p_value"].iloc[0])
+    return f"Pretest ({' and '.join(tests['test'].unique())}): {found}"
 
 
-def _several(fits: Any) -> tuple[pd.DataFrame, list[str]]:
-    rows, footer = [], []
-    for name, fit in fits.items():
-        pooled, found = _pooled(fit)
-        rows.append(pooled.assign(row=f"pooled: {display.label(name)}"))
-        footer.append(
-            f"{display.label(name)}. "
-            + f"Anderson-Rubin set: {found}. " * bool(found)
-            + _pretest(fit)
-        )
-    frame = pd.concat(rows, ignore_index=True)
-    if len(fits) > 8:
+def _of_parts(fits: jidid.Fits) -> tuple[pd.DataFrame, list[str], list[Note]]:
+    rows, footer, notes = [], [], []
+    for label, fit in fits.items():
+        with collecting() as raised:
+            pooled, pretest = _pooled(fit), _pretest(fit)
+        notes.append(raised)
+        name = display.label(label)
+        rows.append(pooled.row.assign(row=f"pooled: {name}"))
+        found = pooled.anderson_rubin and f"Anderson-Rubin set: {pooled.anderson_rubin}."
+        footer.append(" ".join(filter(None, [f"{name}.", pooled.why_none, found, pretest])))
+    if len(fits) > _MOST_PARTS_IN_FOOTER:
         footer = ["Each has its pretest in its own summary."]
-    return frame[["row", *frame.columns.drop("row")]], footer
+    frame = pd.concat(rows, ignore_index=True)
+    return frame[["row", *frame.columns.drop("row")]], footer, fits._record.by_part(notes)

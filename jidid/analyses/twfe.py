@@ -1,52 +1,83 @@
-"""Two-way fixed effects IV, and its 2x2 Wald-DiDs (Goodman-Bacon 2021; Miyaji 2024)."""
+"""Two-way fixed effects IV, and its 2x2 comparisons (Goodman-Bacon 2021; Miyaji 2024).
+
+Write ~ for the residual on unit and period effects, and z for exposure. Then
+
+    reduced form = sum w z~ y~ / sum w z~ z~,      first stage = sum w z~ d~ / sum w z~ z~,
+
+and the estimate is their ratio. In cross-sections, cohorts stand for units.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from itertools import permutations
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from itertools import pairwise, permutations
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from jidid.design.choices import Method
 from jidid.design.design import Design
-from jidid.design.estimator import DEFAULT_MODELS
-from jidid.design.rows.sample import dropped_rows
+from jidid.design.estimator import DEFAULT_MODELS, bind
+from jidid.design.rows.sample import missing
+from jidid.design.timing.cells import Cells, check_cell_count
 from jidid.errors import InputError, check_choice
+from jidid.estimands.contrasts import plain_contrast
+from jidid.estimands.presets import Wald
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.cells import QUANTITIES
 from jidid.inference.first_stage import WEAK_F
 from jidid.inference.selection import Request
-from jidid.inference.state import Estimates
-from jidid.notes import warn
-from jidid.passes.two_way import TwoWaySums, two_way_sums
+from jidid.inference.state import Estimates, State
+from jidid.notes import Kind, Note, warn
+from jidid.passes.nuisances import fit_nuisances
+from jidid.passes.solution import Solution
+from jidid.passes.totals import total_cells
 from jidid.report import display, robustness_plots
 from jidid.report.sheet import Sheet
-from jidid.results.cautions import BORROWING
-from jidid.results.record import Record
+from jidid.results.record import Record, inference_of
 from jidid.results.result import Result
-from jidid.variance.two_way import two_way_state
+from jidid.results.rows import open_rows
+from jidid.runtime.arrays import shares_of
+from jidid.specification import IN_NO_CELL, TWFE_METHOD, USED, Facts, Sample
+from jidid.tiles.paths import UnitPaths, cohort_totals, means_of, unit_paths
+from jidid.variance.covariance import estimate_state
+from jidid.variance.sandwich import sandwich
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NEVER, NOT_YET, ALREADY = "never exposed", "not yet exposed", "already exposed"
+OUTCOME, TREATMENT, EXPOSURE = range(3)
+_ROUNDING = 1e-12  # relative: of a first stage that is zero, and of a singular value that is
+
+Paths = Float[np.ndarray, "3 n periods"]  # the outcome, the treatment and exposure
+Weights = Float[np.ndarray, "n periods"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TwoWay(Result):
-    """The result of `Fit.twfe`."""
+class TWFE(Result):
+    """The result of `Fit.twfe`: the usual regression with unit and period effects.
 
+    It has one row, and goes into `jidid.table` like any other result. `decomposition` has the 2x2
+    comparisons of which it is a weighted mean, and `plot` shows each against its weight.
+    """
+
+    _own_facts: Facts
+    _state: State  # the reduced form and the first stage
     _comparisons: pd.DataFrame | None
-    _pooled: Estimates  # the fit's own
     _shown: int = 40
 
     @property
     def estimate(self) -> float:
+        """The coefficient on the treatment or, without one, on exposure."""
         return float(self._estimates().value[0])
 
     @property
     def se(self) -> float:
+        """Its standard error, clustered as the fit's are."""
         return float(self._estimates().se[0])
 
     @property
@@ -56,125 +87,254 @@ class TwoWay(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each comparison against its weight or, without them, the estimate beside the fit's."""
-        both = {"two-way fixed effects": self._estimates(), "pooled": self._pooled}
+        both = {"two-way fixed effects": self._estimates(), "pooled": _pooled(self._record)}
         frame = pd.concat({n: pd.DataFrame(e.columns(self.level)) for n, e in both.items()})
         return robustness_plots.two_way(frame.droplevel(1), self._comparisons, self._axis(), ax)
+
+    @property
+    def _facts(self) -> Facts:
+        return self._own_facts
 
     def _keys(self) -> dict[str, Any]:
         return {"estimator": pd.Index(["TWFE"])}
 
     def _estimates(self, of: str | None = None) -> Estimates:
         check_choice("of", of or "estimate", QUANTITIES)
-        parts = {"reduced_form": lambda x: x[:1], "first_stage": lambda x: x[1:]}
-        return self._record.state.infer(parts.get(str(of), lambda x: x[:1] / x[1:]))
+        sides = {"reduced_form": lambda x: x[:1], "first_stage": lambda x: x[1:]}
+        return self._state.infer(sides.get(str(of), lambda x: x[:1] / x[1:]))
 
-    def _parts(self) -> tuple[Estimates, Estimates] | None:
-        if self._record.form != "ratio":
+    def _sides(self) -> tuple[Estimates, Estimates] | None:
+        if not self._facts.specification.ratio:
             return None
         return self._estimates("reduced_form"), self._estimates("first_stage")
 
     def _first_stage(self) -> Estimates | None:
-        return self._estimates("first_stage") if self._record.form == "ratio" else None
+        return self._estimates("first_stage") if self._facts.specification.ratio else None
 
     def _title(self) -> str:
-        return "Two-way fixed effects" + " IV" * (self._record.form == "ratio")
+        instrumented = self._facts.specification.ratio
+        return "Two-way fixed effects IV" if instrumented else "Two-way fixed effects"
 
     def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> Sheet:
         sheet, table = super()._sheet(digits, frame), self._comparisons
         number = display.number_format([self.se], digits)
-        footer = [f"The fit's pooled estimate is {number(self._pooled.value[0])}."]
+        footer = [f"The fit's pooled estimate is {number(_pooled(self._record).value[0])}."]
         if table is None:
             return sheet._replace(footer=footer)
-        negative = table["weight"][table["weight"] < 0]
-        footer += [
-            "Weight on already-exposed controls: "
-            f"{table['weight'][table['kind'] == ALREADY].sum():z.1%}.",
-            f"Negative weights: {len(negative)} of {len(table)}"
-            + f", summing to {negative.sum():.3f}" * bool(len(negative))
-            + ".",
-        ]
-        shown = table.loc[table["weight"].abs().nlargest(self._shown).index]
-        footer += [f"The {self._shown} heaviest comparisons are shown."] * (
-            len(table) > self._shown
-        )
+        weight = table["weight"]
+        already, negative = weight[table["kind"] == ALREADY].sum(), weight[weight < 0]
+        footer.append(f"Weight on already-exposed controls: {already:z.1%}.")
+        total = f", summing to {negative.sum():.3f}" if len(negative) else ""
+        footer.append(f"Negative weights: {len(negative)} of {len(table)}{total}.")
+        if len(table) > self._shown:
+            footer.append(f"The {self._shown} heaviest comparisons are shown.")
+        shown = table.loc[weight.abs().nlargest(self._shown).index]
         body = display.plain(shown[["exposed", "control", "kind"]])
-        body["weight"] = [f"{weight:z.3f}" for weight in shown["weight"]]
+        body["weight"] = [f"{each:z.3f}" for each in shown["weight"]]
         body["estimate"] = list(map(number, shown["estimate"]))
         return sheet._replace(footer=footer, further=[body])
 
 
-def two_way(record: Record) -> TwoWay:
-    record.require_preset("twfe()")
-    pooled = record.state.infer(plan_aggregation(record.cells, Request(kind="pooled")).rows)
-    with record.rows("twfe()", own_cells=True) as (solution, link):
-        cell, design = int(np.asarray(link.cells)[0]), solution.design
-        sums = two_way_sums(solution.tiling, cell, solution.team)
-        if abs(sums.totals[1]) <= 1e-12 * sums.totals[2] * np.abs(sums.means[1]).max():
+def twfe(record: Record) -> TWFE:
+    part = record.part
+    part.require_preset("twfe()")
+    _pooled(record)  # it is shown beside the regression, so a fit without one is refused here
+    with open_rows(record, "twfe()") as rows:
+        ((solution, cells, _),) = rows.located()
+        cell = int(cells[0])
+        regression = _regress(solution, cell)
+        state = regression.state
+        if abs(state.value[1]) <= _ROUNDING * np.abs(regression.means[TREATMENT]).max():
             raise InputError(
                 "The first stage of two-way fixed effects is zero, so it has no estimate. See "
                 "the cells' own."
             )
-        state = two_way_state(solution, cell, sums)
-        inherited = list(map(str, dropped_rows(solution.tiling.account.sample())))
+        if part.small:
+            state = _with_few_clusters(solution, cell, regression)
 
-    effects = "unit" if design.names.panel else "cohort"
-    notes = [
-        f"This regression has {effects} and period effects, on the fit's rows, and uses no "
-        "covariates."
+    comparisons = _comparisons(regression, solution.design) if regression.balanced else None
+    notes = _notes(state, comparisons, panel=part.specification.panel)
+    warn(notes)
+    sample = _sample(solution, cell)
+    borrowing = (note for note in part.notes if note.kind is Kind.BORROWING)
+    plain: dict[str, Any] = {"covariates": None, "rebase": None, "composition": "stable"}
+    plain |= DEFAULT_MODELS
+    specification = replace(part.specification, method=TWFE_METHOD, **plain)
+    every = (*notes, *sample.notes, *borrowing)
+    facts = Facts(specification, (sample,), inference_of(state), every, part.name)
+    return TWFE(record, facts, state, comparisons)
+
+
+def _pooled(record: Record) -> Estimates:
+    return record.state.infer(plan_aggregation(record.cells, Request(kind="pooled")).rows)
+
+
+def _sample(solution: Solution, cell: int) -> Sample:
+    """The regression takes the rows that are in no cell too."""
+    design, names = solution.design, solution.design.names
+    outcome = names.outcomes[names.outcome_of(design.cells.component[cell], len(design.positions))]
+    renamed = {IN_NO_CELL: USED, missing(names.outcome): missing(outcome)}
+    return solution.tiling.account.sample(design.subgroups[design.cells.by[cell]], renamed=renamed)
+
+
+class _Regression(NamedTuple):
+    state: State  # the reduced form and the first stage, with their sandwich
+    weight: Float[np.ndarray, "cohorts periods"]
+    means: Float[np.ndarray, "3 cohorts periods"]
+    loadings: Float[np.ndarray, "cohorts periods"]  # of a coefficient on those means
+    balanced: bool
+
+
+def _regress(solution: Solution, cell: int) -> _Regression:
+    """On a cell's subgroup and outcome: one pass for the period effects, and one for the sums."""
+    tiling, team, design = solution.tiling, solution.team, solution.design
+    groups, panel, periods = tiling.splits[0].groups, design.names.panel, len(design.periods)
+    exposure = (design.periods >= design.cohorts[:, None]).astype(float)
+    totals = cohort_totals(tiling, cell, team)
+    weight, means = totals[0], _with_exposure(np.nan_to_num(means_of(totals)), exposure)
+
+    def tiles() -> Iterator[tuple[UnitPaths, tuple[int, slice], Paths, Weights]]:
+        for paths in unit_paths(tiling, cell):
+            first = groups.period[paths.group]
+            at = groups.cohort[paths.group], slice(first, first + paths.seen.shape[1])
+            yield paths, at, _with_exposure(paths.values, exposure[at]), paths.weight * paths.seen
+
+    # The normal equations of the period effects, once the units' own are partialled out.
+    gram, cross, uneven = np.zeros((periods, periods)), np.zeros((3, periods)), 0
+    for values, w in (each[2:] for each in tiles()) if panel else [(means, weight)]:
+        gram += np.diag(w.sum(0)) - w.T @ shares_of(w)
+        cross += (w * _within(values, w)).sum(1)
+        common_shares = 1 / periods if panel else w.sum(0) / w.sum()
+        uneven += not np.allclose(shares_of(w[w.any(1)]), common_shares, 1e-9, 0)
+    if panel:
+        gram, cross, uneven = team.sum((gram, cross, uneven))
+    period_effects = (cross @ np.linalg.pinv(gram, _ROUNDING, hermitian=True))[:, None]
+    fitted = means - _within(means - period_effects, weight)
+
+    by_cluster, loadings = np.zeros((3, len(tiling.clusters))), np.zeros(weight.shape)
+    for paths, at, values, w in tiles():
+        residual = _within(values - period_effects, w) if panel else values - fitted[:, None, *at]
+        loadings[at] += (w * residual[EXPOSURE]).sum(0)
+        for sums, terms in zip(by_cluster, (w * residual[EXPOSURE] * residual).sum(2), strict=True):
+            np.add.at(sums, paths.cluster, terms)
+    totals, loadings = team.sum((by_cluster.sum(1), loadings))
+    # A ratio of totals does not move when all are scaled, so the clusters' sums need no centring.
+    state = State(totals, sandwich([by_cluster], 3, team)).transformed(lambda x: x[:2] / x[2:])
+    return _Regression(state, weight, means, loadings / totals[EXPOSURE], not uneven)
+
+
+def _with_exposure(values: Float[np.ndarray, "variables n periods"], exposure: np.ndarray) -> Paths:
+    """Without a treatment, exposure is its own."""
+    exposure = np.broadcast_to(exposure, values.shape[1:])
+    treatment = values[TREATMENT] if len(values) > 1 else exposure
+    return np.stack([values[OUTCOME], treatment, exposure])
+
+
+def _within(values: Paths, weight: Weights) -> Paths:
+    """Less each unit's mean over the periods."""
+    return values - np.vecdot(values, shares_of(weight))[..., None]
+
+
+def _with_few_clusters(solution: Solution, cell: int, regression: _Regression) -> State:
+    """The sandwich, plus what the small-sample correction adds to the same sum of cells.
+
+    A coefficient is a fixed sum of cohorts' changes between neighbouring periods, each against one
+    reference cohort. Those are cells, so they get the engine's own correction. With gaps in a panel
+    the sum is only near the estimate, and lends it just the correction.
+    """
+    changes, weights = _changes(solution, cell, regression)
+    weights[list(changes.failures)] = 0.0
+    gradient = np.zeros((2, changes.size))
+    for output, entries in enumerate(changes.output_entries(np.arange(len(weights)))):
+        gradient[output, entries] = weights
+    uncorrected = replace(changes, tiling=replace(changes.tiling, small=False))
+    small, plain = (
+        estimate_state(each).transformed(lambda x: gradient @ x) for each in (changes, uncorrected)
+    )
+    state, added = regression.state, small.covariance - plain.covariance
+    if np.linalg.eigvalsh(state.covariance + added)[0] < -1e-9 * np.trace(state.covariance):
+        added = np.diag(np.diag(added).clip(0))  # so that the sum is a covariance
+    return replace(small, value=state.value, covariance=state.covariance + added)
+
+
+def _changes(
+    solution: Solution, cell: int, regression: _Regression
+) -> tuple[Solution, Float[np.ndarray, " cells"]]:
+    """Each cohort's change from one period to the next as a cell, and its weight in the sum."""
+    design, seen = solution.design, regression.weight > 0
+    *others, reference = np.flatnonzero(seen.any(1))
+    listed = [
+        (cohort, now, base)
+        for cohort in others
+        for base, now in pairwise(np.flatnonzero(seen[cohort] & seen[reference]))
     ]
-    comparisons = _comparisons(sums, design) if sums.balanced else None
-    if comparisons is None:
-        notes.append(
-            "There is no decomposition, since it needs balance, and here "
-            + (
-                "some units lack periods or change their weight. unbalanced='complete' keeps the "
-                "whole ones."
-                if design.names.panel
-                else "the cohorts' shares of the sample change over time."
-            )
-        )
-    elif comparisons["estimate"].isna().any():
-        notes.append(
-            "Some comparisons have a zero first stage, and so no weight. Their reduced forms "
-            "still count, so the others do not add up to the estimate."
-        )
-    if state.value[1] ** 2 < WEAK_F * state.covariance[1, 1]:
-        notes.append(f"Its first stage is weak (F < {WEAK_F}), so its interval can mislead.")
-    if state.working is not None:
-        inherited += [note for note in record.all_notes if BORROWING in note]
-    warn(notes[1:])
-    options = record.options | {
-        "method": "twfe",
-        "covariates": None,
-        "rebase": None,
-        "composition": "stable",
-        **DEFAULT_MODELS,
-    }
-    own = replace(record, state=state, options=options, notes=(*notes, *inherited), link=None)
-    return TwoWay(replace(own, parts=(replace(record.parts[0], notes=()),)), comparisons, pooled)
+    check_cell_count(len(listed))
+    cohort, time, base = np.array(listed).T
+    like = {f.name: getattr(design.cells, f.name)[[cell] * len(time)] for f in fields(Cells)}
+    controls = np.tile(np.arange(len(design.cohorts)) == reference, (len(time), 1))
+    cells = Cells(**like | {"cohort": cohort, "time": time, "base": base, "controls": controls})
+
+    tiling = solution.tiling
+    tiling = replace(tiling, design=replace(design, cells=cells), splits=tiling.splits[:1])
+    method = Method(Wald(plain_contrast), TWFE_METHOD, DEFAULT_MODELS, None, False, True, 0)
+    estimator = bind(method, replace(design, columns=()), solution.team.size)
+    hardware = solution.splits[0].scheduler.hardware
+    (nuisances,) = fit_nuisances(tiling, estimator, hardware, solution.team, lambda *_: None)
+    split = total_cells(nuisances, tiling.design, estimator)
+    from_then_on = regression.loadings[:, ::-1].cumsum(1)[:, ::-1]
+    return Solution(tiling, estimator, [split], solution.team), from_then_on[cohort, time]
 
 
-def _comparisons(sums: TwoWaySums, design: Design) -> pd.DataFrame:
-    """A cohort's exposure, against each other cohort while that stays as it is."""
-    size, length, exposure = sums.weight.sum(1), sums.weight.sum(0), sums.means[2] > 0
+def _comparisons(regression: _Regression, design: Design) -> pd.DataFrame:
+    """Each cohort's exposure, against each other cohort while that one stays as it is.
+
+    A comparison's weight is in proportion to the two cohorts' sizes, the lengths of its periods
+    before and after, and its own first stage.
+    """
+    means, size, length = regression.means, regression.weight.sum(1), regression.weight.sum(0)
+    on = means[EXPOSURE] > 0
     names = [*design.clock.labels(design.cohorts[np.isfinite(design.cohorts)]), "never"]
     lines = []
     for exposed, control in permutations(np.flatnonzero(size), 2):
-        earlier = control < exposed
-        window = exposure[control] == earlier
-        after, before = (length * window * (exposure[exposed] == on) for on in (True, False))
+        already = control < exposed
+        window = length * (on[control] == already)
+        after, before = window * on[exposed], window * ~on[exposed]
         if after.any() and before.any():
-            gap = sums.means[:2, exposed] - sums.means[:2, control]
-            parts = gap @ (after / after.sum() - before / before.sum())
-            kind = ALREADY if earlier else NOT_YET if exposure[control].any() else NEVER
+            gap = means[:2, exposed] - means[:2, control]
+            sides = gap @ (after / after.sum() - before / before.sum())
+            kind = ALREADY if already else NOT_YET if on[control].any() else NEVER
             mass = size[exposed] * size[control] * after.sum() * before.sum()
-            lines.append((names[exposed], names[control], kind, mass, *parts))
-    table = pd.DataFrame(
-        lines, columns=["exposed", "control", "kind", "weight", "reduced_form", "first_stage"]
-    )
-    stage = table["first_stage"].where(
-        table["first_stage"].abs() > 1e-12 * np.abs(sums.means[1]).max()
-    )
-    table["weight"] = (table["weight"] * stage).fillna(0.0) / (table["weight"] * stage).sum()
-    table.insert(4, "estimate", table["reduced_form"] / stage)
+            lines.append((names[exposed], names[control], kind, mass, *sides))
+    columns = ["exposed", "control", "kind", "weight", "reduced_form", "first_stage"]
+    table = pd.DataFrame(lines, columns=columns)
+    moves = table["first_stage"].abs() > _ROUNDING * np.abs(means[TREATMENT]).max()
+    first_stage = table["first_stage"].where(moves)
+    weight = table["weight"] * first_stage
+    table["weight"] = weight.fillna(0.0) / weight.sum()
+    table.insert(4, "estimate", table["reduced_form"] / first_stage)
     return table
+
+
+def _notes(state: State, comparisons: pd.DataFrame | None, *, panel: bool) -> list[Note]:
+    effects = "unit" if panel else "cohort"
+    text = (
+        f"This regression has {effects} and period effects, on the fit's rows, and no covariates."
+    )
+    notes = [Note(Kind.MEANING, text)]
+    unbalanced = "There is no decomposition, since it needs balance, and here"
+    if comparisons is None and panel:
+        text = f"{unbalanced} some units lack periods or change their weight."
+        notes.append(Note(Kind.LEFT_OUT, text, "unbalanced='complete' keeps the whole ones."))
+    elif comparisons is None:
+        text = f"{unbalanced} the cohorts' shares of the sample change over time."
+        notes.append(Note(Kind.LEFT_OUT, text))
+    elif comparisons["estimate"].isna().any():
+        text = (
+            "Some comparisons have a zero first stage, and so no weight. Their reduced forms "
+            "still count, so the others do not add up to the estimate."
+        )
+        notes.append(Note(Kind.METHOD, text))
+    if state.value[1] ** 2 < WEAK_F * state.covariance[1, 1]:
+        text = f"Its first stage is weak (F < {WEAK_F}), so its interval can mislead."
+        notes.append(Note(Kind.FIRST_STAGE, text))
+    return notes

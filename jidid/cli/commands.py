@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import re
-import sys
-import warnings
-from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,7 +12,8 @@ import typer
 
 import jidid
 from jidid.cli.output import Output
-from jidid.errors import InputError, JididWarning
+from jidid.cli.session import open_session
+from jidid.errors import InputError
 from jidid.notes import warn
 from jidid.options import Options
 from jidid.reading.file import File, is_parquet
@@ -143,7 +140,7 @@ def estimate(
 ) -> None:
     """Estimate LATT(e, t) from a file."""
     given = dict(locals())
-    with _session(wait=show == "summary") as said:
+    with open_session() as session:
         output = _output(file, given)
         reading = {name: given[name] for name in _READING if given[name] is not None}
         data: Any = file if is_parquet(file) and not reading else File(file, **reading)
@@ -163,7 +160,7 @@ def estimate(
             options[name] = int(given[name]) if (given[name] or "").isdecimal() else given[name]
         for name in ("outcome_model", "treatment_model", "propensity_model"):
             options[name] = _LEARNERS[given[name]]() if given[name] in _LEARNERS else given[name]
-        said |= output.write(jidid.estimate(data, **options))
+        output.write(jidid.estimate(data, **options), session)
 
 
 @app.command()
@@ -190,17 +187,17 @@ def show(
 ) -> None:
     """Show a saved fit."""
     given = dict(locals())
-    with _session(wait=show == "summary") as said:
+    with open_session() as session:
         output = _output(fit, given)
         loaded = jidid.load(fit)
-        warn(loaded.notes)
-        said |= output.write(loaded)
+        warn(loaded._facts.notes)
+        output.write(loaded, session)
 
 
 @app.command()
 def demo() -> None:
     """Simulate the paper's staggered design, and show its summary beside the truth."""
-    with _session():
+    with open_session():
         effect = 1.0
         data = jidid.simulate.staggered(50_000, effect=effect)
         fit = jidid.estimate(
@@ -262,35 +259,6 @@ def _numbers(flag: str, text: str | None, *, pair: bool = False) -> Any:
     except ValueError:
         wanted = f"two numbers, as in {flag}=-3,5" if pair else "in numbers"
         raise InputError(f"{flag} {text} must be {wanted}.") from None
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr)
-
-
-@contextlib.contextmanager
-def _session(*, wait: bool = False) -> Iterator[set[str]]:
-    """Says each note that is not in the set it gives: at once or, with `wait`, at the end."""
-    said, waiting = set[str](), list[str]()
-
-    def say_once(note: str) -> None:
-        if not any(each.endswith(note) for each in said):
-            said.add(note)
-            _say(f"Note: {note}")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", JididWarning)
-        warnings.showwarning = lambda message, *_, **__: (waiting.append if wait else say_once)(
-            str(message)
-        )
-        try:
-            yield said
-        except InputError as error:
-            _say(f"Error: {error}")
-            raise typer.Exit(2) from None
-        finally:
-            for note in waiting:
-                say_once(note)
 
 
 def main() -> None:

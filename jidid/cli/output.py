@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from jidid.analyses.rebase import HOWS
+from jidid.cli.session import Session
 from jidid.errors import InputError, check_choice
 from jidid.inference.selection import KINDS
 from jidid.inference.sensitivity import RESTRICTIONS
-from jidid.report import display, style, tables
+from jidid.notes import Note
+from jidid.report import display, style, tables, wording
 from jidid.report.files import write_atomically
 from jidid.report.latex import as_latex
 
@@ -104,19 +106,19 @@ class Output:
         if self.heterogeneity and self.aggregate:
             raise InputError("--aggregate has no effect with --heterogeneity. Leave one out.")
 
-    def write(self, fit: Any) -> set[str]:
-        """Returns the notes that it has printed."""
+    def write(self, fit: Any, session: Session) -> None:
         if self.rebase is not None:
             fit = fit.rebase(self.rebase, self.rebase_window)
         if self.save is not None:
             fit.save(self.save)
-        members = (
-            {display.label(k): v for k, v in fit.items()} if isinstance(fit, Mapping) else {"": fit}
-        )
+        members = _members(fit)
         apart = self.heterogeneity is not None or self.show not in (None, "summary")
         results = {
             name: self._result(each) for name, each in (members if apart else {"": fit}).items()
         }
+        if self.show == "summary" and self.format in _SETTERS:
+            session.leave_unsaid(self._shown_notes(results[""]))
+        session.say_notes()
         print(display.printable(self._text(fit, results).rstrip("\n")))
         if self.report is not None:
             fit.report(self.report)
@@ -128,15 +130,19 @@ class Output:
                 for n, f in members.items()
             }
             _draw(self.plot_event_study, drawn)
-        printed = self.show == "summary" and self.format in _SETTERS
-        return set(results[""]._sheet().notes if printed else ())
+
+    def _shown_notes(self, summary: Any) -> Sequence[Note]:
+        """A terminal's summary may have room for the first few alone."""
+        sheet = summary._sheet()
+        shown = summary._text_sheet(None) if self.format == "table" else sheet
+        return sheet.notes[: len(shown.notes)]
 
     def _result(self, fit: Any) -> Any:
         chosen = {"complier_weighted": self.complier_weighted, "balance": self.balance}
         chosen |= {"of": self.of or "estimate", "window": self.window}  # type: ignore[dict-item]
         if self.heterogeneity is not None:
             return fit.heterogeneity(self.heterogeneity)
-        if self.show in _NEED_ROWS and fit._record.link is None:
+        if self.show in _NEED_ROWS and fit._record.run is None:
             raise InputError(
                 f"--show {self.show} needs the rows, which a saved fit does not hold. Give it to "
                 "jidid estimate."
@@ -170,13 +176,8 @@ class Output:
             )
         frames, extras = [], []
         for part, result in zip(fit._record.parts, results.values(), strict=False):
-            key = (
-                {}
-                if "" in results
-                else {
-                    n: display.label(v) if isinstance(v, tuple) else v for n, v in part.key.items()
-                }
-            )
+            key = {} if "" in results else dict(part.key)
+            key |= {n: display.label(v) for n, v in key.items() if isinstance(v, tuple)}
             frame, extra = self._frame(result), _extras(result)
             if self.format == "csv" and extra.get("decomposition"):
                 frame = pd.concat([frame, result.decomposition], ignore_index=True)
@@ -199,23 +200,37 @@ class Output:
         )
 
     def _set(self, fit: Any, name: str, result: Any, several: bool) -> str:
-        sheet = result._sheet(frame=result.bands()) if self.bands else result._sheet()
+        if self.bands:
+            sheet = result._sheet(frame=result.bands())
+        elif self.show == "summary" and self.format == "table":
+            sheet = result._text_sheet(None)
+        else:
+            sheet = result._sheet()
         if isinstance(result, pd.DataFrame):
             title = (
                 "Tests that the placebo cells are zero"
                 if self.show == "pretest"
                 else "Anderson-Rubin sets"
             )
-            sheet = sheet._replace(title=title, lines=fit._record.header())
+            member = _members(fit).get(name, fit)
+            sheet = sheet._replace(title=title, lines=wording.header(member._facts))
         if several:
             sheet = sheet._replace(title=f"{name}: {sheet.title}")
-        # The fit's own notes have gone to standard error.
-        own = [note for note in sheet.notes if note not in fit.notes and self.show == "twfe"]
-        sheet = sheet if self.show == "summary" else sheet._replace(notes=own)
+        if self.show != "summary":
+            sheet = sheet._replace(notes=())  # they have gone to standard error
         if self.format != "latex":
             return _SETTERS[self.format](sheet)
-        label = self.label and self.label + ("-" + re.sub(r"\W+", "-", name)) * several
-        return as_latex(sheet, self.caption and self.caption + f": {name}" * several, label)
+        caption, label = self.caption, self.label
+        if several:
+            caption = caption and f"{caption}: {name}"
+            label = label and label + "-" + re.sub(r"\W+", "-", name)
+        return as_latex(sheet, caption, label)
+
+
+def _members(fit: Any) -> dict[str, Any]:
+    if isinstance(fit, Mapping):
+        return {display.label(key): member for key, member in fit.items()}
+    return {"": fit}
 
 
 def _extras(result: Any) -> dict[str, Any]:

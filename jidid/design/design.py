@@ -78,7 +78,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         names.cohort if names.start is None else None,
         rules.anticipation,
     )
-    cohorts, cohort_at = np.unique(settle(has_code.any(0))[0], return_inverse=True)
+    cohorts, cohort_at = np.unique(settle(np.ones(has_code.shape[1], bool))[0], return_inverse=True)
     cohort_of_code = pd.Series(cohort_at, levels["cohort"])
 
     # Subgroups with the same cohorts, as a Monte Carlo's replications are, share their list.

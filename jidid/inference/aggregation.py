@@ -13,6 +13,7 @@ from jidid.errors import InputError
 from jidid.inference.cells import ZERO_FIRST_STAGE, CellTable
 from jidid.inference.selection import Request, rows_of
 from jidid.inference.state import Estimates, State
+from jidid.notes import Kind, Note
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,10 @@ class Aggregation:
     labels: pd.Index
     used: Int[np.ndarray, " used"]
     members: Float[np.ndarray, "rows used"]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def average(self, state: Any, quantity: str) -> Any:
-        """Each row's mean of a quantity over its cells, weighted by their cohorts' shares."""
+        """sum_c share_c quantity_c / sum_c share_c, over each row's cells c."""
         values = self.cells.read(state, quantity, self.used)
         if self.request.kind == "custom":
             return self.members @ values
@@ -40,6 +41,10 @@ class Aggregation:
         return top, state.infer(lambda x: self.average(x, "first_stage"))
 
     def rows(self, state: Any) -> Any:
+        """Weighting each cell's ratio by share x first stage makes a row a ratio of two averages.
+
+        These are the weighted estimands of Raaschou-Pedersen (2026).
+        """
         if self.request.pools:
             rows = self.average(state, "reduced_form") / self.average(state, "first_stage")
         else:
@@ -92,12 +97,14 @@ def plan_aggregation(cells: CellTable, request: Request) -> Aggregation:
         if request.kind == "custom" or not (wanted & usable).any():
             raise InputError(
                 f"This aggregate needs cells that have no estimate ({reason}): "
-                f"{cells.names(left_out)}. Choose other cells, or see their status in to_frame()."
+                f"{cells.names(left_out)}.",
+                advice="Choose other cells, or see their status in to_frame().",
             )
-        notes.append(f"Cells without an estimate are left out: {cells.names(left_out)}.")
+        text = f"Cells without an estimate are left out: {cells.names(left_out)}."
+        notes.append(Note(Kind.LEFT_OUT, text))
     total = members.sum()
     if request.kind == "custom" and not request.pools and not np.isclose(total, [0, 1]).any():
-        notes.append(f"The weights sum to {total:g}, and are used as they are.")
+        notes.append(Note(Kind.METHOD, f"The weights sum to {total:g}, and are used as they are."))
     used = np.flatnonzero(wanted & usable)
     kept = members[:, used].any(1)
     return Aggregation(cells, request, labels[kept], used, members[kept][:, used], tuple(notes))

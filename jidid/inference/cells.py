@@ -18,6 +18,8 @@ QUANTITIES = ("estimate", "reduced_form", "first_stage")
 
 @dataclass(frozen=True)
 class CellTable:
+    """A row for each cell. Its numbers are in a state, which `read` takes them from."""
+
     cohort: pd.Index
     time: pd.Index
     event_time: Float[np.ndarray, " cells"]
@@ -30,6 +32,8 @@ class CellTable:
     part: Int[np.ndarray, " cells"]  # the outcome, subgroup and component
     base_event_time: Float[np.ndarray, " cells"]  # NaN if there is no one known base period
     clusters: Float[np.ndarray, "cells 2"]  # effective ones, of the exposed and of the controls
+    # Two cells of a cohort have the same control cohorts if they have the same number here.
+    control_set: Int[np.ndarray, " cells"]
 
     def __len__(self) -> int:
         return len(self.post)
@@ -37,6 +41,8 @@ class CellTable:
     @classmethod
     def joined(cls, tables: list[CellTable]) -> CellTable:
         """End to end, each with shares and parts of its own."""
+        if len(tables) == 1:
+            return tables[0]
         columns: dict[str, Any] = {}
         for name in (field.name for field in fields(cls)):
             own = [getattr(table, name) for table in tables]
@@ -47,6 +53,21 @@ class CellTable:
                 own[0].append(own[1:]) if name in ("cohort", "time") else np.concatenate(own)
             )
         return cls(**columns)
+
+    @property
+    def sizes(self) -> int:
+        """How many sizes follow the reduced forms and first stages in the state."""
+        return int(self.share.max()) + 1
+
+    @property
+    def placebo(self) -> Bool[np.ndarray, " cells"]:
+        """The cells before exposure that anticipation cannot have reached."""
+        return ~self.post & ~self.anticipating
+
+    def positions_of(self, other: CellTable) -> Int[np.ndarray, " others"]:
+        """Where the cells of another table are in this one, by cohort and time; or else -1."""
+        keys = (pd.MultiIndex.from_arrays([each.cohort, each.time]) for each in (self, other))
+        return next(keys).get_indexer(next(keys))
 
     def take(self, rows: np.ndarray) -> CellTable:
         return CellTable(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -76,15 +97,20 @@ class CellTable:
 
     def names(self, chosen: np.ndarray) -> str:
         """The cohorts of some cells. A cohort with other such cells says which are meant."""
-        own = np.isin(np.arange(len(self)), np.arange(len(self))[chosen])
-        alike = np.isin(self.post, self.post[own]) & np.isin(self.part, self.part[own])
+        named = np.zeros(len(self), bool)
+        named[chosen] = True
+        # Cells after exposure are counted out of those, and placebos out of the placebos.
+        alike = np.isin(self.post, self.post[named])
         names = []
-        for cohort in self.cohort[own].unique().sort_values():
-            times, every = (self.time[(self.cohort == cohort) & of].unique() for of in (own, alike))
-            some = (
-                f"in {show(times[0])}" if len(times) == 1 else f"{len(times)} of {len(every)} cells"
-            )
-            names.append(show(cohort) + f" ({some})" * (len(times) < len(every)))
+        for cohort in self.cohort[named].unique().sort_values():
+            in_cohort = self.cohort == cohort
+            times, every = (self.time[in_cohort & some].unique() for some in (named, alike))
+            if len(times) == len(every):
+                names.append(show(cohort))
+            elif len(times) == 1:
+                names.append(f"{show(cohort)} (in {show(times[0])})")
+            else:
+                names.append(f"{show(cohort)} ({len(times)} of {len(every)} cells)")
         return cohorts_named(names)
 
 

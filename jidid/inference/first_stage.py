@@ -2,60 +2,77 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Float, Int
 
 from jidid.inference.cells import OK, PLACEBO, ZERO_FIRST_STAGE, CellTable
 from jidid.inference.state import State, critical_value, t_quantile
+from jidid.notes import Kind, Note
 
-WEAK_F = 10
-# Every note of `first_stage_notes` has one of these, and no other note has.
-MARKS = ("first stage is weak", "first stages differ", ZERO_FIRST_STAGE)
+WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
+# Above this F a first stage is significant even with one degree of freedom, where t = 12.7.
+_SURELY_SIGNIFICANT_F = 200
+# A first stage is rounding error below this share of its standard error or, where that is not
+# known, of the largest first stage.
+_ZERO_IN_ERRORS, _ZERO_IN_LARGEST = 1e-9, 1e-12
 
 
-def statuses(cells: CellTable, state: State) -> np.ndarray:
-    """Those of cells that have not failed."""
-    every = np.arange(len(cells))
-    value = cells.read(state.value, "first_stage", every)
-    variance = cells.read(np.diag(state.covariance), "first_stage", every)
-    zero = np.abs(value) <= 1e-9 * np.sqrt(np.maximum(variance, 0))
-    return np.select([~cells.post, zero], [PLACEBO, ZERO_FIRST_STAGE], OK).astype(object)
+def with_statuses(
+    cells: CellTable,
+    value: Float[np.ndarray, " entries"],
+    variance: Float[np.ndarray, " entries"] | None = None,
+) -> CellTable:
+    """The cells, with each one that has not failed marked by whether it has a ratio."""
+    every, failed = np.arange(len(cells)), cells.failed
+    size = np.abs(cells.read(value, "first_stage", every))
+    if variance is None:
+        rounding = _ZERO_IN_LARGEST * size[~failed].max(initial=0.0)
+    else:
+        rounding = _ZERO_IN_ERRORS * np.sqrt(cells.read(variance, "first_stage", every).clip(0))
+    status = np.select([~cells.post, size <= rounding], [PLACEBO, ZERO_FIRST_STAGE], OK)
+    return replace(cells, status=np.where(failed, cells.status, status.astype(object)))
 
 
 def _weak(
     cells: CellTable, state: State, rows: Int[np.ndarray, " some"]
 ) -> Int[np.ndarray, " weak"]:
-    """Below the bar or, with few df, above it and still not different from zero."""
+    """Those with F = (first stage / its error)^2 below the bar or, with few df, not significant."""
     square = cells.read(state.value, "first_stage", rows) ** 2
     variance = cells.read(np.diag(state.covariance), "first_stage", rows)
     weak = square < WEAK_F * variance
-    doubtful = ~weak & (square < 200 * variance)
+    doubtful = ~weak & (square < _SURELY_SIGNIFICANT_F * variance)
     if state.working is not None and doubtful.any():
         found = state.infer(lambda x: cells.read(x, "first_stage", rows[doubtful]))
         weak[doubtful] = np.abs(found.value) < t_quantile(critical_value(0.95), found.df) * found.se
     return rows[weak]
 
 
-def first_stage_notes(cells: CellTable, state: State, own: Bool[np.ndarray, " cells"]) -> list[str]:
-    rows, notes = np.flatnonzero(own & (cells.status == OK)), []
-    if (zero := own & (cells.status == ZERO_FIRST_STAGE)).any():
-        notes.append(f"No estimate in {cells.names(zero)}: {ZERO_FIRST_STAGE}.")
+def first_stage_notes(cells: CellTable, state: State) -> list[Note]:
+    rows, notes = np.flatnonzero(cells.status == OK), []
+    if (zero := cells.status == ZERO_FIRST_STAGE).any():
+        text = f"No estimate in {cells.names(zero)}: {ZERO_FIRST_STAGE}."
+        notes.append(Note(Kind.FIRST_STAGE, text))
     if len(weak := _weak(cells, state, rows)):
-        notes.append(
-            "The first stage is weak (F < "
-            f"{WEAK_F}{', or not significant' * bool(state.working)}) in {cells.names(weak)}, "
-            "where the usual intervals can mislead. Report anderson_rubin() sets."
+        rule = f"F < {WEAK_F}" if state.working is None else f"F < {WEAK_F}, or not significant"
+        text = (
+            f"The first stage is weak ({rule}) in {cells.names(weak)}, where the usual intervals "
+            "can mislead, and Anderson-Rubin sets do not."
         )
+        notes.append(Note(Kind.FIRST_STAGE, text, "Report anderson_rubin()."))
     if len(np.unique(np.sign(cells.read(state.value, "first_stage", rows)))) > 1:
-        notes.append(
+        text = (
             "The first stages differ in sign, so complier weights can be negative, and "
-            "monotonicity is in doubt. See anderson_rubin()."
+            "monotonicity is in doubt."
         )
+        notes.append(Note(Kind.FIRST_STAGE, text, "See anderson_rubin()."))
     return notes
 
 
-def averaging_notes(cells: CellTable, state: State, rows: Int[np.ndarray, " some"]) -> list[str]:
-    return [
-        "This is a mean of ratios, and some have a weak first stage, so it can be far off. Use "
-        "aggregate('pooled'), which is one ratio and has an Anderson-Rubin set."
-    ] * bool(len(_weak(cells, state, rows)))
+def averaging_notes(cells: CellTable, state: State, rows: Int[np.ndarray, " some"]) -> list[Note]:
+    if not len(_weak(cells, state, rows)):
+        return []
+    text = "This is a mean of ratios, and some have a weak first stage, so it can be far off."
+    advice = "Use aggregate('pooled'), which is one ratio and has an Anderson-Rubin set."
+    return [Note(Kind.FIRST_STAGE, text, advice)]

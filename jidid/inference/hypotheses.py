@@ -10,14 +10,23 @@ from jaxtyping import Float
 from jidid.errors import InputError, check_choice
 from jidid.inference.bands import DEFAULT_DRAWS, gaussian_maxima
 from jidid.inference.cells import matching_row
-from jidid.inference.state import Estimates, State, two_sided_p
-from jidid.notes import warn
+from jidid.inference.state import Estimates, State, delta_method, two_sided_p
+from jidid.notes import Kind, Note, warn
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE = 1e-10  # of the largest eigenvalue; a smaller one is rounding error
+_CLUSTERS_PER_RESTRICTION = 10  # with fewer, a Wald test rejects too often
+_BEYOND_DRAWS = 2e-3  # a smaller p-value is out of the Gaussian draws' reach
+_MOST_PAIRED = 20  # rows whose every pair is compared
 
 
 class Test(NamedTuple):
-    """A Wald test. `df` is the rank of the restrictions' covariance."""
+    """The result of a joint test, such as `result.test()` or `fits.test_equal()`.
+
+    Attributes:
+        statistic: Wald's statistic, which is chi-squared if the hypothesis holds.
+        df: its degrees of freedom, the rank of the restrictions' covariance.
+        p_value: the chance of so large a statistic if the hypothesis holds.
+    """
 
     statistic: float
     df: int
@@ -29,7 +38,12 @@ class Test(NamedTuple):
 
 
 class LargestT(Test):
-    """A sup-t test. `statistic` is the most significant of `df` restrictions' squared t."""
+    """The sup-t test, which stands in for Wald's when there are too few clusters for that.
+
+    It rejects if the simultaneous band excludes the hypothesis. `statistic` is the square of the
+    most significant restriction's t, and `df` counts the restrictions. The statistic is not
+    chi-squared, so report `p_value`.
+    """
 
     __slots__ = ()
 
@@ -37,11 +51,15 @@ class LargestT(Test):
     def name(self) -> str:
         return "sup-t"
 
+    def __repr__(self) -> str:
+        size = self.statistic**0.5
+        return f"Sup-t test of {self.df} restrictions: |t| = {size:.3f}, p = {self.p_value:.3g}"
+
 
 def wald(
     value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"], draws: int | None = None
 ) -> Test:
-    """Test that `value` is zero, in the directions in which it has any variance.
+    """Test that `value` is zero by v' V^+ v, in the directions in which it has any variance.
 
     The statistic is chi-squared, or Hotelling's if the covariance is from so many bootstrap draws.
     """
@@ -56,16 +74,15 @@ def wald(
     rotated, df = (value[random] / se) @ vectors, int(kept.sum())
     if draws is not None and df >= draws - 1:
         raise InputError(
-            f"{draws:,} bootstrap draws are too few to test {random.sum():,} restrictions. Take "
-            "several times as many draws as restrictions, or test the fit itself."
+            f"{draws:,} bootstrap draws are too few to test {random.sum():,} restrictions.",
+            advice="Take several times as many draws as restrictions, or test the fit itself.",
         )
     if (rotated[~kept] ** 2).sum() > 1e-8 * max(1.0, rotated @ rotated):
-        warn(
-            [
-                f"The covariance of {random.sum()} restrictions has rank {df}, so only that many "
-                "combinations are tested. With so few clusters the test is unreliable."
-            ]
+        text = (
+            f"The covariance of {random.sum()} restrictions has rank {df}, so only that many "
+            "combinations are tested. With so few clusters the test is unreliable."
         )
+        warn([Note(Kind.TOO_NARROW, text)])
     statistic = float((rotated[kept] ** 2 / values[kept]).sum())
     if draws is None:
         return Test(statistic, df, float(chdtrc(df, statistic)))
@@ -75,14 +92,21 @@ def wald(
 
 def goes_small(state: State, restrictions: int) -> bool:
     """A Wald test needs many clusters to each restriction, to estimate their covariance."""
-    return state.working is not None or (state.draws is None and restrictions > state.fewest / 10)
+    if state.working is not None:
+        return True
+    return state.draws is None and restrictions * _CLUSTERS_PER_RESTRICTION > state.fewest
+
+
+def _without_p_value(restrictions: int) -> Test:
+    text = "This test has no p-value, as some of its rows have no standard error."
+    warn([Note(Kind.NO_INTERVAL, text)])
+    return LargestT(np.nan, restrictions, np.nan)
 
 
 def largest_t(rows: Estimates, restrictions: int) -> Test:
     """Test that the rows are zero, by the widest simultaneous band that excludes it."""
     if np.isnan(rows.se).any():
-        warn(["This test has no p-value, as some of its rows have no standard error."])
-        return LargestT(np.nan, restrictions, np.nan)
+        return _without_p_value(restrictions)
     rows = rows[rows.se > 0]
     if not len(rows.value):
         return LargestT(np.nan, 0, np.nan)
@@ -92,7 +116,7 @@ def largest_t(rows: Estimates, restrictions: int) -> Test:
     if restrictions > 1:
         # Far in the tail the draws run out, and Bonferroni's bound is close.
         bound = min(1.0, p_value * len(each))
-        if bound > 2e-3:
+        if bound > _BEYOND_DRAWS:
             beyond = gaussian_maxima(rows, DEFAULT_DRAWS, 0) > -NormalDist().inv_cdf(p_value / 2)
             bound = float(np.clip(beyond.mean(), p_value, bound))
         p_value = bound
@@ -105,7 +129,11 @@ def contrast_test(estimates: Estimates, matrix: Float[np.ndarray, "q rows"], val
         rows = Estimates(state, departure, matrix @ estimates.gradient, None)
         random = matrix[rows.se != 0]
         return largest_t(rows, int(np.linalg.matrix_rank(random)) if len(random) else 0)
-    return wald(departure, matrix @ estimates.covariance @ matrix.T, state.draw_count)
+    if np.isnan(estimates.se[matrix.any(0)]).any():
+        return _without_p_value(len(matrix))
+    return wald(
+        departure, delta_method(matrix, np.nan_to_num(estimates.covariance)), state.draw_count
+    )
 
 
 def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, value: Any) -> Test:
@@ -124,7 +152,7 @@ def linear_test(estimates: Estimates, keys: dict[str, Any], hypothesis: Any, val
 
 def _gaps(rows: int) -> Float[np.ndarray, "gaps rows"]:
     """Between every two rows or, if there are many, between each row and their mean."""
-    if rows > 20:
+    if rows > _MOST_PAIRED:
         return np.eye(rows) - 1 / rows
     first, second = np.triu_indices(rows, 1)
     return np.eye(rows)[first] - np.eye(rows)[second]

@@ -10,9 +10,9 @@ from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.hypotheses import Test, goes_small, largest_t, wald
 from jidid.inference.selection import within
-from jidid.inference.state import State
+from jidid.inference.state import State, delta_method
 from jidid.influence.block import join
-from jidid.notes import warn
+from jidid.notes import Kind, Note, warn
 
 _TESTED = {
     "reduced_form": ["reduced_form"],
@@ -21,16 +21,25 @@ _TESTED = {
 }
 
 
-def pretest(cells: CellTable, state: State, window: Any, *, varying_base: bool) -> pd.DataFrame:
-    wanted = ~cells.post & ~cells.anticipating & within(cells, window, "window")
+def pretest(
+    cells: CellTable, state: State, window: Any, *, varying_base: bool, detrended: bool
+) -> pd.DataFrame:
+    """Wald tests on the placebo cells or, with few clusters, sup-t tests on the leads.
+
+    The largest t among the leads would miss a slow drift, so one weighted sum of them joins in.
+    Detrending has made that sum zero, and leaves nothing there to test.
+    """
+    wanted = cells.placebo & within(cells, window, "window")
     rows = np.flatnonzero(wanted & ~cells.failed)
     if not len(rows):
         raise InputError(
-            "There is no placebo cell to test. Estimate with placebo=True, on data in which a "
-            "cohort has two periods before exposure, and keep them within the window."
+            "There is no placebo cell to test.",
+            advice="Estimate with placebo=True, on data in which a cohort has two periods before "
+            "exposure, and keep them within the window.",
         )
     if (wanted & cells.failed).any():
-        warn([f"The pretest leaves out failed cells: {cells.names(wanted & cells.failed)}."])
+        text = f"The pretest leaves out failed cells: {cells.names(wanted & cells.failed)}."
+        warn([Note(Kind.LEFT_OUT, text)])
     leads, drift = _leads(cells, rows, varying_base)
 
     def test(quantities: list[str]) -> Test:
@@ -38,13 +47,14 @@ def pretest(cells: CellTable, state: State, window: Any, *, varying_base: bool) 
             return join([cells.read(x, quantity, rows) for quantity in quantities])
 
         every = state.infer(placebos)
-        if not goes_small(state, int(np.count_nonzero(every.linear_se))):
-            covariance = every.gradient @ state.covariance @ every.gradient.T
+        known = not np.isnan(every.linear_se).any()
+        if known and not goes_small(state, int(np.count_nonzero(every.linear_se))):
+            covariance = delta_method(every.gradient, state.covariance)
             return wald(every.value, covariance, state.draw_count)
         # The shares are held fixed: where every cell is zero, their error does not count.
         share, blocks = cells.read(state.value, "share", rows), np.eye(len(quantities))
         found = state.infer(lambda x: np.kron(blocks, leads * share) @ placebos(x))
-        weights = np.vstack([leads, drift]) if len(leads) > 1 else leads
+        weights = np.vstack([leads, drift]) if len(leads) > 1 and not detrended else leads
         tested = state.infer(lambda x: np.kron(blocks, weights * share) @ placebos(x))
         return largest_t(tested, int(np.count_nonzero(found.se)))
 

@@ -110,8 +110,9 @@ def _chosen(cells: CellTable, request: Request) -> Bool[np.ndarray, " cells"]:
     if not chosen.any():
         raise InputError(
             f"No cell is left: this fit has event times {show(cells.event_time.min())} "
-            f"to {show(cells.event_time.max())}. Loosen balance, window or cohorts; before "
-            "exposure, use of='reduced_form' or of='first_stage'."
+            f"to {show(cells.event_time.max())}.",
+            advice="Loosen balance, window or cohorts; before exposure, use of='reduced_form' or "
+            "of='first_stage'.",
         )
     return chosen
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -76,15 +76,25 @@ class StateParts(NamedTuple, Generic[Part]):
     def joined(self) -> Any:
         return join(list(self))
 
+    @classmethod
+    def side_by_side(cls, vectors: Sequence[Any], cells: Sequence[int]) -> Any:
+        """One vector from several: all reduced forms, then all first stages, then all sizes."""
+        pieces = [cls.of(vector, count) for vector, count in zip(vectors, cells, strict=True)]
+        return join([piece for kind in zip(*pieces, strict=True) for piece in kind])
+
 
 @dataclass(frozen=True)
 class State:
+    """Estimates, with all that inference on any smooth function of them needs."""
+
     value: Float[np.ndarray, " entries"]
     covariance: Float[np.ndarray, "entries entries"]
     draws: Float[np.ndarray, "entries draws"] | None = None  # from the refitting bootstrap
     working: WorkingModel | None = None  # under small-sample inference
     # The effective clusters of the smaller side behind each entry, if they were counted.
     effective: Float[np.ndarray, " entries"] | None = None
+    # The entries whose noise a bootstrap cannot show, such as one cluster's against one other's.
+    unknown: Bool[np.ndarray, " entries"] | None = None
 
     @property
     def fewest(self) -> float:
@@ -100,25 +110,51 @@ class State:
     def draw_count(self) -> int | None:
         return None if self.draws is None else self.draws.shape[1]
 
+    def lacks_variance(
+        self, gradient: Float[np.ndarray, "rows entries"]
+    ) -> Bool[np.ndarray, " rows"]:
+        """Which functions rest on an entry whose variance the data cannot tell."""
+        lacking = np.zeros(len(gradient), bool)
+        if self.working is not None:
+            lacking |= self.working.is_blind(gradient)
+        if self.unknown is not None:
+            lacking |= gradient[:, self.unknown].any(1)
+        return lacking
+
     def take(self, entries: Int[np.ndarray, " some"]) -> State:
-        draws = None if self.draws is None else self.draws[entries]
-        covariance = self.covariance[np.ix_(entries, entries)]
+        def of(array: np.ndarray | None) -> np.ndarray | None:
+            return None if array is None else array[entries]
+
+        if np.array_equal(entries, np.arange(len(entries))):
+            # A view: with thousands of cells, a copy would take hundreds of megabytes.
+            covariance = self.covariance[: len(entries), : len(entries)]
+        else:
+            covariance = self.covariance[np.ix_(entries, entries)]
         working = self.working and self.working.take(entries)
-        effective = None if self.effective is None else self.effective[entries]
-        return State(self.value[entries], covariance, draws, working, effective)
+        return State(
+            self.value[entries],
+            covariance,
+            of(self.draws),
+            working,
+            of(self.effective),
+            of(self.unknown),
+        )
 
     def infer(self, function: Function) -> Estimates:
+        """A function's value, with its gradient from the blocks and its value in any draws."""
         block = function(basis(self.value))
         with np.errstate(divide="ignore", invalid="ignore"):
             draws = None if self.draws is None else function(self.draws)
         return Estimates(self, block.value, block.influence, draws)
 
     def transformed(self, function: Function) -> State:
+        """The state of a function of this one, by the delta method."""
         found = self.infer(function)
         covariance = delta_method(found.gradient, self.covariance)
         working = self.working and self.working.transformed(found.gradient)
         effective = None if self.effective is None else np.full(len(found.value), self.fewest)
-        return State(found.value, covariance, found.draws, working, effective)
+        unknown = None if self.unknown is None else self.lacks_variance(found.gradient)
+        return State(found.value, covariance, found.draws, working, effective, unknown)
 
 
 @dataclass(frozen=True)
@@ -140,9 +176,7 @@ class Estimates:
             used = np.flatnonzero(gradient.any(0))
             gradient, covariance = gradient[:, used], self.state.covariance[np.ix_(used, used)]
             variance[start : start + 128] = (gradient @ covariance * gradient).sum(1)
-        unknown = np.isnan(self.value)
-        if self.state.working is not None:
-            unknown |= self.state.working.is_blind(self.gradient)
+        unknown = np.isnan(self.value) | self.state.lacks_variance(self.gradient)
         return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
 
     @cached_property
@@ -157,7 +191,7 @@ class Estimates:
             return self.linear_se
         # A ratio's draws have heavy tails, so the spread comes from the quartiles.
         low, high = np.quantile(self.draws, [0.25, 0.75], axis=1, method="inverted_cdf")
-        return np.where(np.isnan(self.value), np.nan, (high - low) / (2 * critical_value(0.5)))
+        return np.where(np.isnan(self.linear_se), np.nan, (high - low) / (2 * critical_value(0.5)))
 
     @cached_property
     def covariance(self) -> Float[np.ndarray, "rows rows"]:

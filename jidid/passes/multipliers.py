@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jidid.passes.influence import BLOCK, influence_sums
-from jidid.passes.solution import Solution
+from jidid.passes.influence import BLOCK
+from jidid.passes.solutions import Solutions
 from jidid.runtime.compiled import compiled
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import cores, in_threads
@@ -36,22 +36,22 @@ def multiplied(
 
 
 def multiplier_draws(
-    solution: Solution,
+    solutions: Solutions,
     gradient: Float[np.ndarray, "outputs state"],
     kind: str,
     draws: int,
     seed: int,
 ) -> Float[np.ndarray, "outputs draws"]:
     """Sums of the clusters' influence on some outputs, each cluster times its own multiplier."""
-    devices = solution.splits[0].scheduler.hardware.devices
+    devices = solutions[0].splits[0].scheduler.hardware.devices
     count = -(-draws // MULTIPLIER_CHUNK) * MULTIPLIER_CHUNK
     chunks = np.arange(count, dtype=np.uint32).reshape(-1, MULTIPLIER_CHUNK)
     total = np.zeros((*chunks.shape, len(gradient)))
-    for start, sums in progress(influence_sums(solution, solution.splits), "Multiplier draws"):
+    for start, sums in progress(solutions.influence_sums(), "Multiplier draws"):
         projected = np.pad(gradient @ sums, [(0, 0), (0, -sums.shape[1] % BLOCK)])
         blocks = [
             (
-                np.random.SeedSequence([seed, solution.team.rank, start + at]),
+                np.random.SeedSequence([seed, solutions.team.rank, start + at]),
                 projected[:, at : at + BLOCK].copy(),
             )
             for at in range(0, sums.shape[1], BLOCK)
@@ -65,4 +65,4 @@ def multiplier_draws(
                 ]
 
         list(in_threads(add, range(len(chunks)), max(cores(), len(devices))))
-    return solution.team.sum(total.reshape(-1, len(gradient))[:draws].T)
+    return solutions.team.sum(total.reshape(-1, len(gradient))[:draws].T)

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from jidid.design.design import Design
 from jidid.design.estimator import Estimator
 from jidid.estimands.program import Program
+from jidid.passes.failures import Cause, Failure
 from jidid.passes.learners import Predictions, train_learners
 from jidid.passes.moments import Moments, take_moments
 from jidid.passes.newton import Fitted, fit_glms
@@ -74,9 +75,10 @@ def _failed_fits(plan: Plan, program: Program, fitted: Fitted) -> dict[int, str]
     for pair, j in np.argwhere(fitted.separated[plan.fit, 0]).tolist():
         nuisance = program.nuisances[j]
         reason = f"no overlap: the covariates separate {nuisance.of} from {nuisance.among}"
-        failures.setdefault(int(plan.cell[pair]), reason)
+        failures.setdefault(int(plan.cell[pair]), Failure.of(Cause.SEPARATION, reason))
     for pair, j in np.argwhere(~fitted.converged[plan.fit, 0]).tolist():
-        failures.setdefault(int(plan.cell[pair]), f"no fit for the model of {program.nuisances[j]}")
+        reason = f"no fit for the model of {program.nuisances[j]}"
+        failures.setdefault(int(plan.cell[pair]), Failure.of(Cause.NO_FIT, reason))
     return failures
 
 

@@ -9,6 +9,7 @@ from jidid.estimands.groups import CONTROL, EXPOSED
 from jidid.estimands.program import Program
 from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import Family
+from jidid.passes.failures import Cause, Failure
 from jidid.passes.moments import Moments
 from jidid.passes.plan import Plan
 from jidid.tiles.encoding import Encoding
@@ -16,9 +17,10 @@ from jidid.tiles.encoding import Encoding
 # A sample's mean square along directions that a fit has not seen. One row in 1e9 exceeds it.
 _LEAK = 1e-9
 Powers = Float[np.ndarray, "2 columns"]  # a sample's means and mean squares
-_ONE_FOLD = (
-    "a whole group is in one fold, which leaves none of it to train on. Use folds that cut across "
-    "each cohort or, if a cohort is one cluster, method='dr'"
+_ONE_FOLD = Failure.of(
+    Cause.ONE_FOLD,
+    "a whole group is in one fold, which leaves none of it to train on",
+    "Use folds that cut across each cohort or, if a cohort is one cluster, method='dr'.",
 )
 
 
@@ -30,7 +32,7 @@ def unidentified(
     noun = "units seen in both periods" if program.setting.panel else "rows"
     for group, samples in plan.sample_of.items():
         for cell in np.flatnonzero(moments.count[samples, 0] == 0).tolist():
-            reasons.setdefault(cell, f"no {noun} among {group}")
+            reasons.setdefault(cell, Failure.of(Cause.EMPTY_GROUP, f"no {noun} among {group}"))
     design_sample, labelled, _ = np.array(plan.fit_samples, int).reshape(-1, 3).T
     rows, ones = moments.count[design_sample, 0], moments.count[labelled, 0]
     propensity = np.array([key.of is not None for key in plan.fits], bool)
@@ -61,16 +63,19 @@ def unidentified(
         absent = _constant_only_in(powers(fitted_on), powers(applied_to), design)
         exposed, controls = (powers(plan.sample_of[g][cell]) for g in (EXPOSED, CONTROL))
         if term := _fixed_effect(exposed, controls, design):
-            reasons[cell] = (
+            reasons[cell] = Failure.of(
+                Cause.FIXED_EFFECT,
                 f"no overlap: {term} tells the exposed from the controls, as a group's fixed "
-                "effect does. Those are differenced out already: leave it out of the covariates"
+                "effect does",
+                "Those are differenced out already: leave it out of the covariates.",
             )
         elif absent:
-            reasons[cell] = f"no overlap: {absent} among {nuisance.among}"
+            reason = f"no overlap: {absent} among {nuisance.among}"
+            reasons[cell] = Failure.of(Cause.UNSEEN_VALUE, reason)
         elif isinstance(nuisance.model, Family):
             few = moments.count[fitted_on, 0] <= len(design.columns)
             cause = "too few observations for the covariates" if few else "collinear covariates"
-            reasons[cell] = f"{cause} among {nuisance.among}"
+            reasons[cell] = Failure.of(Cause.COLLINEAR, f"{cause} among {nuisance.among}")
     return reasons
 
 
@@ -102,8 +107,8 @@ def _constant_only_in(sample: Powers, other: Powers, design: Design) -> str:
 
 def redundant_columns(
     moments: Moments, plan: Plan, design: Design, encoding: Encoding
-) -> list[str]:
-    """The covariates that add nothing to those before them, in some subgroup's cells."""
+) -> list[list[str]]:
+    """For each subgroup, the covariates that add nothing to those before them in its cells."""
     samples = moments.alike[[plan.sample_of[EXPOSED], plan.sample_of[CONTROL]]]
     by = design.cells.by
     grams = np.stack(
@@ -122,12 +127,14 @@ def redundant_columns(
     # One level of every category is spare by construction, so only whole terms are named.
     full = 1 + len(encoding.position) - len(encoding.categories)
     varied = all(len(positions[term]) > 1 for term in encoding.categories)
+    found: list[list[str]] = [[] for _ in grams]
     if varied and (ranks(grams) == full).all():
-        return []
-    found, before = [], np.ones(len(grams))
+        return found
+    before = np.ones(len(grams))
     for term, names in positions.items():
         kept[[encoding.position[name] for name in names]] = True
         after = ranks(bordered.masked(grams, kept))
-        found += [term if names[1:] else names[0]] * bool((after <= before).any())
+        for subgroup in np.flatnonzero(after <= before):
+            found[subgroup].append(term if names[1:] else names[0])
         before = after
     return found

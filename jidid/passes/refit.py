@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +18,7 @@ from jidid.passes.nuisances import cell_lanes, needed_fits
 from jidid.passes.rank import unidentified
 from jidid.passes.scheduler import Scheduler
 from jidid.passes.solution import Solution
+from jidid.passes.solutions import Solutions
 from jidid.passes.totals import Split, Totals, combine
 from jidid.runtime.arrays import aligned_zeros
 from jidid.runtime.progress import progress
@@ -26,24 +28,44 @@ from jidid.tiles.writer import MOST_TILES
 REFIT_CHUNK = 16
 
 
-def bootstrap_states(solution: Solution, draws: int, seed: int) -> Float[np.ndarray, "state draws"]:
-    """The state under exponential weights by cluster."""
-    if solution.splits[0].predictions is not None:
+Weights = Callable[[int], Float[np.ndarray, " clusters"]]  # of each draw
+
+
+def bootstrap_states(
+    solutions: Solutions, draws: int, seed: int
+) -> Float[np.ndarray, "state draws"]:
+    """The state under a standard exponential weight for each cluster (Rubin 1981)."""
+    if solutions.have_learners:
         raise InputError(
             "The bootstrap refits GLMs, and this fit has a learner. Use its own standard errors, "
             "or bands(multipliers='mammen')."
         )
 
     def weights(draw: int) -> np.ndarray:
-        rng = np.random.default_rng([seed, solution.team.rank, draw])
-        return rng.standard_exponential(len(solution.tiling.clusters))
+        rng = np.random.default_rng([seed, solutions.team.rank, draw])
+        return rng.standard_exponential(len(solutions.clusters))
 
-    return refitted_states(solution, weights, draws, solution.failures, "Bootstrap")
+    return reweighted_states(solutions, weights, draws, "Bootstrap", retry_failed=False)
+
+
+def reweighted_states(
+    solutions: Solutions, weights_of: Weights, draws: int, description: str, *, retry_failed: bool
+) -> Float[np.ndarray, "state draws"]:
+    """The solutions' states, end to end. A cluster has the same weight in all of them."""
+    states = []
+    for solution, clusters in zip(solutions, solutions.cluster_positions, strict=True):
+
+        def weights(draw: int, clusters: Any = clusters) -> np.ndarray:
+            return weights_of(draw)[clusters]
+
+        skipped = {} if retry_failed else solution.failures
+        states.append(refitted_states(solution, weights, draws, skipped, description))
+    return np.vstack(states)
 
 
 def refitted_states(
     solution: Solution,
-    weights_of: Callable[[int], Float[np.ndarray, " clusters"]],
+    weights_of: Weights,
     draws: int,
     skipped: dict[int, str],
     description: str,

@@ -1,1 +1,1 @@
-"""Text, tables and plots. They are made from the results' frames, and compute nothing."""
+"""Text, tables and plots. They are made from plain, typed values, and compute nothing."""

@@ -1,202 +1,184 @@
-"""A regression table: several results side by side."""
+"""A regression table: a column for each result, with standard errors under the estimates."""
 
 from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError
-from jidid.report import display, tables, wording
+from jidid.notes import merged
+from jidid.report import display, wording
 from jidid.report.sheet import Sheet
+from jidid.specification import TWFE_METHOD, Facts
+
+_WRAP = 16  # characters of the design to a line
 
 
-def labelled(results: Any) -> dict[str, Any]:
-    """Results by name, from a mapping, a list or a single one."""
-    if not isinstance(results, Mapping):
-        listed = results if isinstance(results, list | tuple) else [results]
-        results = {f"({at})": result for at, result in enumerate(listed, 1)}
-    if not results or not all(hasattr(result, "bands") for result in results.values()):
-        raise InputError("Pass fits or aggregates, as a list or as a dict from names to them.")
-    return {display.label(name): result for name, result in results.items()}
+class Entry(NamedTuple):
+    """One estimate. `keys` names what identifies its row, such as event time, and `at` has that."""
+
+    name: Any
+    estimate: float
+    se: float
+    p_value: float
+    keys: tuple[str, ...] = ()
+    at: tuple[Any, ...] = ()
 
 
-_STARS = (0.1, 0.05, 0.01)
-_WRAP = 16  # characters of covariates to a line
+class Column(NamedTuple):
+    entries: Sequence[Entry]
+    overall: Entry | None
+    first_stage: Entry | None
+    facts: Facts
+    aggregate: str | None  # its kind
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Table(tables.Tabular):
-    """A column for each result, with standard errors under the estimates."""
-
-    _results: dict[str, Any]  # as they were given
-    _shown: dict[str, Any]
-    _digits: int | None
-    _stars: Sequence[float]
-    _labels: Mapping[Any, str]
-
-    def to_frame(self) -> pd.DataFrame:
-        """Each result's whole frame, unrounded, under its `model`. A fit adds its pooled row."""
-        frames = []
-        for name, result in self._results.items():
-            both = [result] if result is self._shown[name] else [self._shown[name], result]
-            for each in both:
-                frame = each.to_frame()
-                frames.append(
-                    frame.assign(model=name, row=display.row_names(frame, list(each._keys())))
-                )
-        frame = pd.concat(frames, ignore_index=True)
-        return frame[["model", "row", *frame.columns.difference(["model", "row"], sort=False)]]
-
-    def _label(self, name: Any) -> str:
-        return str(self._labels.get(name, name))
-
-    def _sheet(self, digits: int | None = None) -> Sheet:
-        digits, results = self._digits if digits is None else digits, self._shown.values()
-        numbers = [_number_format(result, digits) for result in results]
-        blocks = [
-            list(map(block, results, numbers)) for block in (self._estimates, self._first_stage)
-        ]
-        blocks.append(list(map(self._design, results)))
-        body, rules = list[list[str]](), []
-        for block in blocks:
-            rows = sorted(dict.fromkeys(row for own in block for row in own), key="Overall".__eq__)
-            rules += [len(body)] * bool(rows and body)
-            for row in rows:
-                lines = zip_longest(
-                    [self._label(row)], *(own.get(row, ()) for own in block), fillvalue=""
-                )
-                body += map(list, lines)
-
-        footer = ["Standard errors in parentheses."]
-        footer += [
-            "; ".join(f"{'*' * n} p < {p:g}" for n, p in enumerate(self._stars, 1)) + "."
-        ] * bool(self._stars)
-        notes = []
-        for note in dict.fromkeys(note for result in results for note in result.notes):
-            where = [name for name, result in self._shown.items() if note in result.notes]
-            notes.append(note if len(where) == len(results) else f"{', '.join(where)}: {note}")
-        frame = pd.DataFrame(body, columns=["", *map(self._label, self._shown)])
-        return Sheet("", [], frame, footer, notes, rules=rules, centred=True)
-
-    def _pair(
-        self, number: Callable[[float], str], estimate: float, se: float, p_value: float
-    ) -> list[str]:
-        stars, room = "*" * sum(p_value < each for each in self._stars), len(self._stars) or 1
-        return [
-            number(estimate) + stars.ljust(room),
-            f"({number(se)})".ljust(len(number(se)) + 1 + room) * bool(se >= 0),
-        ]
-
-    def _estimates(self, result: Any, number: Callable[[float], str]) -> dict[str, list[str]]:
-        frame, keys = result.to_frame().dropna(subset="estimate"), list(result._keys())
-        single = keys in (["aggregate"], ["estimator"])
-        names = list(frame["term"]) if keys == ["term"] else display.row_names(frame, keys)
-        if single:
-            effect = result._quantity() == "LATT"
-            names = [result.options["treatment"] if effect else result._quantity()][: len(frame)]
-        numbers = frame[["estimate", "se", "p_value"]].to_numpy().tolist()
-        if hasattr(result, "overall") and not single and np.isfinite(result.overall.estimate):
-            names, numbers = (
-                [*names, "Overall"],
-                [*numbers, [*result.overall[:2], result.overall.p_value]],
-            )
-        return {name: self._pair(number, *own) for name, own in zip(names, numbers, strict=True)}
-
-    def _first_stage(self, result: Any, number: Callable[[float], str]) -> dict[str, list[str]]:
-        if (found := result._first_stage()) is None:
-            return {}
-        own = {name: column[0] for name, column in found.columns(result.level).items()}
-        pair = self._pair(number, own["estimate"], own["se"], own["p_value"])
-        with np.errstate(divide="ignore"):
-            return {
-                "First stage": pair,
-                "First-stage F": [display.strength((own["estimate"] / own["se"]) ** 2)],
-            }
-
-    def _design(self, result: Any) -> dict[str, list[str]]:
-        options, used = result.options, result.sample.iloc[0]
-        covariates = options["covariates"] or ["none"]
-        covariates = (
-            re.split(r"\s*\+\s*(?![^()]*\))", covariates)
-            if isinstance(covariates, str)
-            else covariates
-        )
-        kind = getattr(result, "kind", None)
-        estimator = [
-            options["method"],
-            kind,
-            options.get("rebase") and f"rebased: {options['rebase']}",
-        ]
-        estimator.append(
-            "changing composition" if options.get("composition") == "changing" else None
-        )
-        rows = {
-            "Outcome": self._label(wording.name_of(options["outcome"])),
-            "Observations": f"{used['rows']:,}",
-            "Clusters": f"{used['clusters']:,}",
-            "Controls": "all others"
-            if options["method"] == "twfe"
-            else wording.CONTROLS[options["control"]],
-            "Covariates": ", ".join(map(self._label, covariates)),
-            "Weights": "" if options["weights"] is None else self._label(options["weights"]),
-            "Estimator": ", ".join(filter(None, estimator)),
-            "Inference": result.inference,
-        }
-        return {
-            name: textwrap.wrap(text, _WRAP, break_long_words=False)
-            for name, text in rows.items()
-            if text
-        }
+# A row is its label, and how many rows above it in the same column have that label too.
+Row = tuple[str, int]
+Block = dict[Row, list[str]]  # one column's lines, in some rows
+Labeller = Callable[[Any], str]
 
 
-def _number_format(result: Any, digits: int | None) -> Callable[[float], str]:
-    """One for a column, fine enough to show two figures of the first stage's error."""
-    errors, stage = result._estimates().se, result._first_stage()
-    if stage is not None and stage.se[0] > 0:
-        errors = np.minimum(errors, 10 * stage.se[0])
+def sheet(
+    columns: Mapping[str, Column],
+    digits: int | None,
+    stars: Sequence[float],
+    labels: Mapping[Any, str],
+) -> Sheet:
+    def label(name: Any) -> str:
+        return str(labels.get(name, name))
+
+    listed = list(columns.values())
+    entries = [_by_row(column, label) for column in listed]
+    estimates, first_stages = list[Block](), list[Block]()
+    for column, by_row in zip(listed, entries, strict=True):
+        number = _number_format(column, digits)
+        estimates.append({row: _lines(entry, number, stars) for row, entry in by_row.items()})
+        first_stages.append(_first_stage(column.first_stage, number, stars, label))
+    designs = [_design(column, label) for column in listed]
+
+    body, rules = list[list[str]](), []
+    for rows, blocks in (
+        (_in_order(entries), estimates),
+        (_merged_order(first_stages), first_stages),
+        (_merged_order(designs), designs),
+    ):
+        if rows and body:
+            rules.append(len(body))
+        for row in rows:
+            lines = (block.get(row, ()) for block in blocks)
+            body += map(list, zip_longest([row[0]], *lines, fillvalue=""))
+
+    footer = ["Standard errors in parentheses."]
+    if stars:
+        footer.append("; ".join(f"{'*' * n} p < {p:g}" for n, p in enumerate(stars, 1)) + ".")
+    notes = merged({name: column.facts.notes for name, column in columns.items()}, prefix="")
+    frame = pd.DataFrame(body, columns=["", *map(label, columns)])
+    return Sheet("", [], frame, footer, notes, rules=rules, centred=True)
+
+
+def _by_row(column: Column, label: Labeller) -> dict[Row, Entry]:
+    seen, rows = Counter[str](), {}
+    for entry in filter(None, [*column.entries, column.overall]):
+        name = label(entry.name)
+        rows[name, seen[name]] = entry
+        seen[name] += 1
+    return rows
+
+
+def _merged_order(columns: Sequence[Mapping[Any, Any]]) -> list[Any]:
+    """Every column's rows. A new one goes before the first row that follows it in its column."""
+    order: list[Hashable] = []
+    for column in columns:
+        position = len(order)
+        for row in reversed(list(column)):
+            if row in order:
+                position = order.index(row)
+            else:
+                order.insert(position, row)
+    return order
+
+
+def _in_order(columns: Sequence[dict[Row, Entry]]) -> list[Row]:
+    """Rows of one kind together, times in their order, and the overall estimates last."""
+    entries = {row: entry for column in columns for row, entry in column.items()}
+    kinds = dict.fromkeys(entry.keys for column in columns for entry in column.values())
+    order = []
+    for keys in sorted(kinds, key=lambda keys: not keys):
+        rows = [row for row in _merged_order(columns) if entries[row].keys == keys]
+        if not any(isinstance(value, str) for row in rows for value in entries[row].at):
+            with suppress(TypeError):  # one column's periods may be dates, and another's numbers
+                rows = sorted(rows, key=lambda row: entries[row].at)
+        order += rows
+    return order
+
+
+def _number_format(column: Column, digits: int | None) -> display.Format:
+    """One for a column, which also shows two figures of the first stage's error."""
+    errors = display.precision(
+        [entry.estimate for entry in column.entries], [entry.se for entry in column.entries]
+    )
+    if column.first_stage is not None and column.first_stage.se > 0:
+        errors = np.minimum(errors, 10 * column.first_stage.se)
     return display.number_format(errors, digits)
 
 
-def table(
-    results: Any,
-    *,
-    digits: int | None = None,
-    stars: bool | Sequence[float] = False,
-    labels: Mapping[Any, str] | None = None,
-    cells: bool = False,
-) -> Table:
-    """A regression table, with a column for each fit or aggregate.
+def _lines(entry: Entry, number: display.Format, stars: Sequence[float]) -> list[str]:
+    """The estimate and its error, each with room for the stars, so that their digits line up."""
+    room = len(stars) or 1
+    marks = "*" * sum(entry.p_value < level for level in stars)
+    error = "" if np.isnan(entry.se) else f"({number(entry.se)})" + " " * (room - 1)
+    return [number(entry.estimate) + marks.ljust(room), error]
 
-    >>> jidid.table({"DR": dr, "IPW": ipw, "TWFE": dr.twfe()}, stars=True).to_latex("main.tex")
 
-    Args:
-        results: a list, or a dict from column headings to them. `Fits` gives a column to each.
-        digits: the number of decimals; by default it suits each column.
-        stars: True marks p under 0.1, 0.05 and 0.01; or give the levels.
-        labels: what to call variables, rows and columns.
-        cells: show each fit's cells, in place of its pooled effect.
-    """
-    named, given = {}, labelled(results)
-    for name, result in given.items():
-        if not isinstance(result, Mapping):
-            named[name] = result
-        else:
-            prefix = f"{name} " * (len(given) > 1)
-            named |= {prefix + display.label(key): member for key, member in result.items()}
-    levels = np.ravel(_STARS * bool(stars) if isinstance(stars, bool | np.bool_) else stars)
-    if levels.dtype.kind != "f" or len(levels) > 3 or not ((levels > 0) & (levels < 1)).all():
-        raise InputError(
-            f"stars={stars!r} must be True, False, or up to three levels, as in [0.05, 0.01]."
-        )
-    shown = {
-        n: r.aggregate("pooled") if hasattr(r, "aggregate") and not cells else r
-        for n, r in named.items()
+def _first_stage(
+    entry: Entry | None, number: display.Format, stars: Sequence[float], label: Labeller
+) -> Block:
+    if entry is None:
+        return {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        strength = np.divide(entry.estimate, entry.se) ** 2
+    return {
+        (label(entry.name), 0): _lines(entry, number, stars),
+        (label("First-stage F"), 0): [display.strength(strength)],
     }
-    return Table(named, shown, digits, sorted(levels.tolist(), reverse=True), dict(labels or {}))
+
+
+def _design(column: Column, label: Labeller) -> Block:
+    specification, (sample,) = column.facts.specification, column.facts.samples
+    covariates = specification.covariates or ["none"]
+    if isinstance(covariates, str):
+        covariates = re.split(r"\s*\+\s*(?![^()]*\))", covariates)  # not within brackets
+    outcomes = specification.outcome
+    estimator = [specification.method]
+    if column.aggregate:
+        estimator.append(column.aggregate)
+    if specification.rebase:
+        estimator.append(f"rebased: {specification.rebase}")
+    if specification.composition == "changing":
+        estimator.append("changing composition")
+    scope = " in all subgroups" if sample.all_subgroups else ""
+    twfe = specification.method == TWFE_METHOD
+    rows = {
+        # Only a difference of two outcomes has a list of them.
+        "Outcome": " - ".join(map(label, outcomes if isinstance(outcomes, list) else [outcomes])),
+        "Observations": f"{sample.used.rows:,}{scope}",
+        "Clusters": f"{sample.used.clusters:,}{scope}",
+        "Controls": "all others" if twfe else wording.controls(specification),
+        "Covariates": ", ".join(map(label, covariates)),
+        "Weights": "" if specification.weights is None else label(specification.weights),
+        "Estimator": ", ".join(estimator),
+        "Inference": column.facts.inference.kind,
+    }
+    return {
+        (label(name), 0): textwrap.wrap(text, _WRAP, break_long_words=False)
+        for name, text in rows.items()
+        if text
+    }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from itertools import takewhile
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -21,8 +22,16 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "[": "{[}",  # after \\ it would open an optional argument
     "*": "{*}",
 }
-# A line's room and a gap between columns, in widths of a digit; and the rows to a page.
-_NORMAL, _SMALL = (65, 2.3, 32), (77, 1.35, 38)
+
+
+class _Size(NamedTuple):
+    room: float  # on a line, in widths of a digit
+    gap: float  # between columns, in the same
+    rows: int  # to a page
+
+
+_NORMAL, _SMALL = _Size(65, 2.3, 32), _Size(77, 1.35, 38)
+_CONTINUED = [r"\tablename~\thetable, continued\par"]
 _LONGEST = 30  # a wider column of words wraps
 _KEYS = (
     "",
@@ -59,49 +68,58 @@ def as_latex(
 ) -> str:
     if label is not None and not re.fullmatch(r"[\w:./+ -]+", label):
         raise InputError(f"label={label!r} cannot be a LaTeX label. Write, say, 'tab:main'.")
-    body = _narrowed(sheet.body) if columns is None else _chosen(sheet.body, columns)
+    keys = 1 if sheet.centred else _count_keys(sheet.body)
     remarks = [f"Note: {note}" for note in sheet.notes]
-    if columns is None and len(lost := sheet.body.columns.difference(body.columns, sort=False)):
-        remarks.insert(0, f"Left out to fit the page: {', '.join(lost)}. Choose with columns=.")
+    if columns is not None:
+        body = _chosen(sheet.body, keys, columns)
+    elif sheet.centred:
+        body = sheet.body
+    else:
+        body = _narrowed(sheet.body)
+        if len(lost := sheet.body.columns.difference(body.columns, sort=False)):
+            remarks.insert(0, f"Left out to fit the page: {', '.join(lost)}. Choose with columns=.")
 
-    bodies = [body, *sheet.further]
-    small = any(_width(each, _NORMAL[1]) > _NORMAL[0] or len(each) > _NORMAL[2] for each in bodies)
-    room, gap, rows = _SMALL if small else _NORMAL
-    pieces = []
-    for each in bodies:
-        own = [
-            panel[at : at + rows]
-            for panel in _panels(each, room, gap)
-            for at in range(0, len(each) or 1, rows)
-        ]
-        for piece in own:
-            footer = sheet.footer if each is body and piece is own[-1] else ()
-            pieces.append(
-                _tabular(piece, sheet.rules if each is body else (), footer, gap, sheet.centred)
-            )
-    size = [r"\footnotesize\setlength{\tabcolsep}{3pt}"] * small
+    small = any(not _fits(each, _NORMAL) for each in (body, *sheet.further))
+    size = _SMALL if small else _NORMAL
+    pieces = _pieces(sheet._replace(body=body), keys, size)
+    for further in sheet.further:
+        pieces += _pieces(Sheet("", [], further), _count_keys(further), size)
 
+    font = [r"\footnotesize\setlength{\tabcolsep}{3pt}"] if small else []
     lines = _comments([sheet.title, *sheet.lines])
     for at, piece in enumerate(pieces):
-        if caption is None and label is None:
-            lines += [r"\par\bigskip"] * (at > 0)
-            lines += [r"\begingroup\noindent", *size, *piece, r"\endgroup"] if small else piece
+        if caption is not None or label is not None:
+            heading = _CONTINUED if at else _caption(caption or sheet.title, label)
+            lines += [r"\begin{table}[htbp]", r"\centering", *heading, r"\smallskip"]
+            lines += [*font, *piece, r"\end{table}"]
             continue
-        heading = [
-            rf"\caption{{{escape(caption or sheet.title)}}}",
-            *[rf"\label{{{label}}}"] * bool(label),
-        ]
-        heading = [r"\tablename~\thetable, continued\par"] if at else heading
-        lines += [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            *heading,
-            r"\smallskip",
-            *size,
-            *piece,
-            r"\end{table}",
-        ]
+        if at:
+            lines.append(r"\par\bigskip")
+        lines += [r"\begingroup\noindent", *font, *piece, r"\endgroup"] if small else piece
     return "\n".join([*lines, *_comments(remarks)])
+
+
+def _caption(caption: str, label: str | None) -> list[str]:
+    lines = [rf"\caption{{{escape(caption)}}}"]
+    return [*lines, rf"\label{{{label}}}"] if label else lines
+
+
+def _fits(body: pd.DataFrame, size: _Size) -> bool:
+    return _width(body, size.gap) <= size.room and len(body) <= size.rows
+
+
+def _pieces(sheet: Sheet, keys: int, size: _Size) -> list[list[str]]:
+    """A tabular for each page's worth of the body. The last has the footer."""
+    bodies = [
+        panel[first : first + size.rows]
+        for panel in _panels(sheet.body, keys, size)
+        for first in range(0, len(panel) or 1, size.rows)
+    ]
+    footers = [()] * (len(bodies) - 1) + [tuple(sheet.footer)]
+    return [
+        _tabular(body, sheet.rules, footer, size.gap, sheet.centred)
+        for body, footer in zip(bodies, footers, strict=True)
+    ]
 
 
 def escape(text: str) -> str:
@@ -133,13 +151,14 @@ def _width(body: pd.DataFrame, gap: float) -> float:
     return sum(min(width, _LONGEST) + gap for width in _widths(body))
 
 
-def _keys(body: pd.DataFrame) -> list[str]:
-    return list(takewhile(_KEYS.__contains__, body.columns))
+def _count_keys(body: pd.DataFrame) -> int:
+    """How many of the first columns identify a row."""
+    return len(list(takewhile(_KEYS.__contains__, body.columns)))
 
 
 def _narrowed(body: pd.DataFrame) -> pd.DataFrame:
     for ending in _LEFT_OUT_FIRST if "se" in body else ():
-        if _width(body, _SMALL[1]) > _SMALL[0]:
+        if _width(body, _SMALL.gap) > _SMALL.room:
             body = body.drop(columns=[name for name in body if _is(name, ending)])
     return body
 
@@ -148,32 +167,36 @@ def _is(name: str, wanted: str) -> bool:
     return name.endswith(wanted) if wanted.startswith("%") else name.removesuffix(" (se)") == wanted
 
 
-def _chosen(body: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    found = _keys(body)
+def _chosen(body: pd.DataFrame, keys: int, columns: Sequence[str]) -> pd.DataFrame:
+    found = list(range(keys))
     for name in [columns] if isinstance(columns, str) else map(str, columns):
         spellings = [
             own for start, each in _FRAME_NAMES.items() if name.startswith(start) for own in each
         ]
         spellings += [name, f"% {name}", name.removesuffix("_se").replace("_", " ")]
-        own = [each for each in body if each == name or any(_is(each, s) for s in spellings)]
-        if not own:
+        matches = [
+            at
+            for at, heading in enumerate(body.columns)
+            if heading == name or any(_is(heading, spelling) for spelling in spellings)
+        ]
+        if not matches:
             raise InputError(
                 f"columns: this table has no {name!r}. Choose from "
                 f"{listing(map(repr, filter(None, body)), 20)}."
             )
-        found += own
-    return body[list(dict.fromkeys(found))]
+        found += matches
+    return body.iloc[:, list(dict.fromkeys(found))]
 
 
-def _panels(body: pd.DataFrame, room: float, gap: float) -> list[pd.DataFrame]:
-    """Columns that do not fit go below, with the keys again."""
-    keys = _keys(body)
-    panels = [list(keys)]
-    for name in body.columns[len(keys) :]:
-        if panels[-1] != keys and _width(body[[*panels[-1], name]], gap) > room:
-            panels.append(list(keys))
-        panels[-1].append(name)
-    return [body[names] for names in panels]
+def _panels(body: pd.DataFrame, keys: int, size: _Size) -> list[pd.DataFrame]:
+    """Columns that do not fit go below, with the keys again. Two may have the same heading."""
+    panels = [list(range(keys))]
+    for at in range(keys, body.shape[1]):
+        wider = body.iloc[:, [*panels[-1], at]]
+        if len(panels[-1]) > keys and _width(wider, size.gap) > size.room:
+            panels.append(list(range(keys)))
+        panels[-1].append(at)
+    return [body.iloc[:, positions] for positions in panels]
 
 
 def _tabular(
@@ -182,7 +205,7 @@ def _tabular(
     header, *rows = (" & ".join(map(escape, row)) + r" \\" for row in rows_of(body))
     columns = "".join(
         f"p{{{_LONGEST / 2:g}em}}" if width > _LONGEST else "l" if left else "c" if centred else "r"
-        for left, width in zip(flush_left(body), _widths(body), strict=True)
+        for left, width in zip(flush_left(body, centred), _widths(body), strict=True)
     )
     lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule"]
     for at, row in zip(body.index, rows, strict=True):

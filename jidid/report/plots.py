@@ -4,42 +4,47 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, check_window
-from jidid.report import style
-from jidid.report.comparison import labelled
+from jidid.errors import InputError
+from jidid.report import style, wording
+from jidid.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # An interval this many times as wide as the typical one is allowed to leave the picture.
 _WILD = 5
-
-
+_LABEL_ROOM = 10  # in points: the width of a label that is turned on its side
+UNLIKE_ROWS = "Overlay results with the same rows: all fits, or aggregates of one kind."
 _GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "zorder": 0}
 _BASE: dict[str, Any] = {"marker": "D", "color": "0.35", "markersize": 4.5, "linestyle": "none"}
 
 
-def plot(results: Any, ax: Axes | None = None, *, bands: bool = True, window: Any = None) -> Axes:
-    """Overlay fits, or aggregates of one kind: a list, or a dict from legend labels to them.
+class Picture(NamedTuple):
+    """What a plot shows of one result."""
 
-    `window` keeps the event times from low to high.
-    """
-    ax, handles = _panel(labelled(results), ax, bands, window)
+    # The keys, the estimates, their intervals, any bands, and whether each is a `scaled` lead.
+    rows: pd.DataFrame
+    keys: list[str]
+    base: float | None  # the event time of the base period, if it is to be marked
+    specification: Specification
+    of: str
+
+
+def overlay(pictures: Mapping[str, Picture], ax: Axes | None) -> Axes:
+    ax, handles = _panel(pictures, ax)
     style.legend([ax], list(handles.values()))
     return ax
 
 
-def side_by_side(
-    studies: Sequence[Any], axes: Sequence[Axes] | None, *, bands: bool, window: Any
-) -> list[Axes]:
-    panels, handles = style.axes_for(axes, len(studies)), dict[str, Any]()
-    for study, ax in zip(studies, panels, strict=True):
-        handles |= _panel({"": study}, ax, bands, window)[1]
+def side_by_side(pictures: Sequence[Picture], axes: Sequence[Axes] | None) -> list[Axes]:
+    panels, handles = style.axes_for(axes, len(pictures)), dict[str, Any]()
+    for picture, ax in zip(pictures, panels, strict=True):
+        handles |= _panel({"": picture}, ax)[1]
     for ax in panels[1:]:  # the LATT may lack a row, and must still line up
         ax.set_xticks(panels[0].get_xticks(), [t.get_text() for t in panels[0].get_xticklabels()])
         ax.set_xlim(panels[0].get_xlim())
@@ -47,58 +52,66 @@ def side_by_side(
     return panels
 
 
-def _panel(
-    named: dict[str, Any], ax: Axes | None, bands: bool, window: Any
-) -> tuple[Axes, dict[str, Any]]:
-    first = next(iter(named.values()))
-    keys = list(first._keys())
-    if any(list(r._keys()) != keys or isinstance(r, Mapping) for r in named.values()):
-        raise InputError("Overlay results with the same rows: all fits, or aggregates of one kind.")
-    if len({result.level for result in named.values()}) > 1:
+def _panel(pictures: Mapping[str, Picture], ax: Axes | None) -> tuple[Axes, dict[str, Any]]:
+    first = next(iter(pictures.values()))
+    keys, level = first.keys, first.specification.level
+    if any(picture.keys != keys for picture in pictures.values()):
+        raise InputError(UNLIKE_ROWS)
+    if any(picture.specification.level != level for picture in pictures.values()):
         raise InputError("These results have different confidence levels. Estimate with one level.")
-    frames = {name: result._picture(window, bands) for name, result in named.items()}
-    rows = pd.concat(frames.values(), ignore_index=True)
+    frames = [picture.rows for picture in pictures.values()]
+    rows = pd.concat(frames, ignore_index=True)
     if rows.empty:
-        raise InputError(
-            "There is no estimate to plot. Widen the window, or see the cells' status."
-        )
+        advice = "Widen the window, or see the cells' status."
+        raise InputError("There is no estimate to plot.", advice=advice)
 
-    distinct, bases = rows[keys].drop_duplicates(), []
-    in_time = keys == ["event_time"] and pd.api.types.is_numeric_dtype(rows[keys[0]])
-    if in_time:
-        low, high = check_window("window", window or (None, None))
-        bases = [
-            b for b in {r._base() for r in named.values()} if b is not None and low <= b <= high
-        ]
-        distinct = pd.DataFrame({keys[0]: np.union1d(rows[keys[0]], bases)})
-        frames = {name: frame.astype({keys[0]: float}) for name, frame in frames.items()}
-    elif len(keys) > 1 or pd.api.types.is_numeric_dtype(distinct[keys[0]]):
-        distinct = distinct.sort_values(keys)
-    (ax,) = style.axes_for(None if ax is None else [ax], 1, np.clip(len(distinct) * 0.3, 6.4, 14))
-    x = (
-        _cell_positions(ax, distinct)
-        if len(keys) > 1
-        else style.positions(ax, pd.Index(distinct[keys[0]]))
-    )
+    places, bases = rows[keys].drop_duplicates(), []
+    numeric = pd.api.types.is_numeric_dtype(rows[keys[0]])
+    in_event_time = keys == ["event_time"] and numeric
+    if in_event_time:
+        bases = sorted({each.base for each in pictures.values() if each.base is not None})
+        places = pd.DataFrame({"event_time": np.union1d(rows["event_time"], bases)})
+        frames = [frame.astype({"event_time": float}) for frame in frames]
+    elif len(keys) > 1 or numeric:
+        places = places.sort_values(keys)
+    (ax,) = style.axes_for(None if ax is None else [ax], 1, np.clip(len(places) * 0.3, 6.4, 14))
+    if len(keys) > 1:
+        x = _cell_positions(ax, places)
+    else:
+        x = style.positions(ax, pd.Index(places[keys[0]]))
     gap = np.diff(x).min() if len(x) > 1 else 1.0
-    limits, width = _limits(rows), gap * min(0.3, 0.7 / len(frames))
-    for at, frame in enumerate(frames.values()):
-        own = frame.merge(distinct.assign(x=x + (at - (len(frames) - 1) / 2) * width), on=keys)
-        _draw(ax, own, at, width, limits)
+    ax.set(xlim=(x.min() - 0.6 * gap, x.max() + 0.6 * gap), ylim=_limits(rows))
 
-    handles = _handles(list(frames), rows, first.level)
+    width, drawn = gap * min(0.3, 0.7 / len(frames)), []
+    for series, frame in enumerate(frames):
+        dodge = (series - (len(frames) - 1) / 2) * width
+        drawn.append(frame.merge(places.assign(x=x + dodge), on=keys).assign(series=series))
+        _draw(ax, drawn[-1], series, width)
+    _mark_outliers(ax, pd.concat(drawn))
+
+    handles = _handles(list(pictures), rows, level)
     ax.axhline(0, **_GUIDE)
     if bases:
         (handles["base"],) = ax.plot(bases, np.zeros(len(bases)), label="base period", **_BASE)
-    if in_time and x.min() < 0 <= x.max():
+    if in_event_time and x.min() < 0 <= x.max():
         handles["start"] = ax.axvline(-gap / 2, linestyle=":", label="exposure begins", **_GUIDE)
-    ax.set(xlim=(x.min() - 0.6 * gap, x.max() + 0.6 * gap), ylim=limits)
-    time = style.text(first.options["time"])
-    names = {"event_time": f"event time ({time} since exposure)", "time": time}
-    ax.set_xlabel(f"{time}, within each cohort" if len(keys) > 1 else names.get(keys[0], keys[0]))
-    alike = len({result._axis() for result in named.values()}) == 1
-    ax.set_ylabel(textwrap.fill(style.text(first._axis() if alike else first._quantity()), 42))
+    ax.set(xlabel=_x_label(first), ylabel=_y_label(list(pictures.values())))
     return ax, handles
+
+
+def _x_label(picture: Picture) -> str:
+    time = style.text(picture.specification.time)
+    if len(picture.keys) > 1:
+        return f"{time}, within each cohort"
+    (key,) = picture.keys
+    return {"event_time": "event time (exposure begins at 0)", "time": time}.get(key, key)
+
+
+def _y_label(pictures: list[Picture]) -> str:
+    axes = {wording.axis(each.specification, each.of) for each in pictures}
+    first = pictures[0]
+    label = axes.pop() if len(axes) == 1 else wording.quantity(first.specification, first.of)
+    return textwrap.fill(style.text(label), 42)
 
 
 def _handles(names: list[str], rows: pd.DataFrame, level: float) -> dict[str, Any]:
@@ -169,37 +182,41 @@ def _limits(rows: pd.DataFrame) -> tuple[float, float]:
     return bottom - 0.08 * span, top + 0.12 * span
 
 
-def _draw(
-    ax: Axes,
-    rows: pd.DataFrame,
-    at: int,
-    width: float,
-    limits: tuple[float, float],
-) -> None:
-    look = style.series(at)
+def _draw(ax: Axes, rows: pd.DataFrame, series: int, width: float) -> None:
+    look = style.series(series)
     if "band_low" in rows:
         height = rows["band_high"] - rows["band_low"]
-        ax.bar(
-            rows["x"],
-            height,
-            0.9 * width,
-            rows["band_low"],
-            color=look["color"],
-            alpha=0.22,
-            linewidth=0,
-        )
+        shade = {"color": look["color"], "alpha": 0.22, "linewidth": 0}
+        ax.bar(rows["x"], height, 0.9 * width, rows["band_low"], **shade)
     ax.vlines(rows["x"], rows["ci_low"], rows["ci_high"], color=look["color"], linewidth=1.3)
-    for scaled, own in rows.groupby("scaled"):
+    for scaled, some in rows.groupby("scaled"):
         fill: dict[str, Any] = {"markerfacecolor": "0.85"} if scaled else {}
-        ax.plot(own["x"], own["estimate"], linestyle="none", **look | fill)
-    for x, value in rows.loc[~rows["estimate"].between(*limits), ["x", "estimate"]].to_numpy():
-        above = value > limits[1]
-        ax.annotate(
-            f"{value:.3g} {'↑' if above else '↓'}",
-            (x, 0.93 if above else 0.02),
-            xycoords=ax.get_xaxis_transform(),
-            ha="center",
-            va="top" if above else "bottom",
-            fontsize="small",
-            bbox={"facecolor": "white", "edgecolor": look["color"], "pad": 1.5},
-        )
+        ax.plot(some["x"], some["estimate"], linestyle="none", **look | fill)
+
+
+def _mark_outliers(ax: Axes, rows: pd.DataFrame) -> None:
+    """An arrow at the edge for each estimate beyond it, with its value where there is room."""
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    points = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
+    room = _LABEL_ROOM / points * (right - left)
+    edge = ax.get_xaxis_transform()
+    for above, beyond in ((True, rows["estimate"] > top), (False, rows["estimate"] < bottom)):
+        labelled_at, y = -np.inf, 0.93 if above else 0.02
+        for row in rows[beyond].sort_values("x").itertuples():
+            colour = style.series(row.series)["color"]
+            ax.plot(row.x, y, "^" if above else "v", color=colour, markersize=5, transform=edge)
+            if row.x - labelled_at < room:
+                continue
+            labelled_at = row.x
+            ax.annotate(
+                f"{row.estimate:.3g}",
+                (row.x, y),
+                xycoords=edge,
+                xytext=(0, -6 if above else 6),
+                textcoords="offset points",
+                rotation=90,
+                ha="center",
+                va="top" if above else "bottom",
+                fontsize="x-small",
+                bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+            )

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jidid.notes import Note
+
 _WORDS = ("", "status", "outcome", "group", "component", "term", "kind", "estimator")
 
 
@@ -15,7 +17,7 @@ class Sheet(NamedTuple):
     lines: Sequence[str]
     body: pd.DataFrame  # of strings
     footer: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     further: Sequence[pd.DataFrame] = ()  # tables after the footer
     rules: Sequence[int] = ()  # the body's rows that begin a new block
     centred: bool = False
@@ -25,5 +27,8 @@ def rows_of(body: pd.DataFrame) -> list[list[str]]:
     return [list(map(str, body.columns)), *body.to_numpy().tolist()]
 
 
-def flush_left(body: pd.DataFrame) -> list[bool]:
+def flush_left(body: pd.DataFrame, centred: bool = False) -> list[bool]:
+    """Which columns hold words. A regression table's headings are the user's, and say nothing."""
+    if centred:
+        return [at == 0 for at in range(body.shape[1])]
     return [name in _WORDS for name in body.columns]

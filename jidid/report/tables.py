@@ -19,9 +19,14 @@ from jidid.report.sheet import Sheet, flush_left, rows_of
 
 WIDTH = 100
 
+Path = str | os.PathLike[str]
+
 
 class Tabular:
-    """A result with a frame, and a sheet to show it in any format."""
+    """A result with a frame, and a sheet to show it in any format.
+
+    Each format returns its text, and also writes it if it is given a path.
+    """
 
     def to_frame(self) -> pd.DataFrame:
         raise NotImplementedError
@@ -29,21 +34,35 @@ class Tabular:
     def _sheet(self, digits: int | None = None) -> Sheet:
         raise NotImplementedError
 
-    def to_text(self, digits: int | None = None) -> str:
-        """The printed summary. `digits` is the number of decimals; by default it suits the data."""
-        return as_text(self._sheet(digits))
+    def _text_sheet(self, digits: int | None) -> Sheet:
+        """For a terminal, which may have less room."""
+        return self._sheet(digits)
 
-    def to_html(self, digits: int | None = None) -> str:
-        return as_html(self._sheet(digits))
+    def to_text(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
+        """The result as it prints.
 
-    def to_markdown(self, digits: int | None = None) -> str:
-        return as_markdown(self._sheet(digits))
+        Args:
+            digits: the number of decimals; by default it suits the data. A path may stand here too.
+            path: a file to write it to.
+        """
+        digits, path = _digits_and_path(digits, path)
+        return _written(as_text(self._text_sheet(digits)), path)
+
+    def to_html(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
+        """An HTML table, with the design and the notes. The arguments are those of `to_text`."""
+        digits, path = _digits_and_path(digits, path)
+        return _written(as_html(self._sheet(digits)), path)
+
+    def to_markdown(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
+        """A Markdown table, with the design and the notes. The arguments are those of `to_text`."""
+        digits, path = _digits_and_path(digits, path)
+        return _written(as_markdown(self._sheet(digits)), path)
 
     def to_latex(
         self,
-        digits: int | str | os.PathLike[str] | None = None,
+        digits: int | Path | None = None,
         *,
-        path: str | os.PathLike[str] | None = None,
+        path: Path | None = None,
         caption: str | None = None,
         label: str | None = None,
         columns: Sequence[str] | None = None,
@@ -56,18 +75,12 @@ class Tabular:
             caption, label: the float's. The caption is plain text.
             columns: those to show after the keys, named as in the table or in `to_frame()`.
         """
-        if isinstance(digits, str | os.PathLike):
-            if path is not None:
-                raise InputError(f"Both {digits} and {path} are paths. Give one.")
-            digits, path = None, digits
-        text = as_latex(self._sheet(digits), caption, label, columns)
-        if path is not None:
-            write_atomically(path, f"{text}\n".encode())
-        return text
+        digits, path = _digits_and_path(digits, path)
+        return _written(as_latex(self._sheet(digits), caption, label, columns), path)
 
-    def to_csv(self) -> str:
+    def to_csv(self, path: Path | None = None) -> str:
         """`to_frame()` at full precision, with labels that a spreadsheet will not run."""
-        return as_csv(self.to_frame())
+        return _written(as_csv(self.to_frame()), path)
 
     def __repr__(self) -> str:
         return display.printable(self.to_text())
@@ -76,8 +89,25 @@ class Tabular:
         return self.to_html()
 
 
-class Printed(pd.DataFrame):
-    """A pandas frame that prints, and sets itself in LaTeX, as the other results do."""
+def _digits_and_path(first: int | Path | None, path: Path | None) -> tuple[int | None, Path | None]:
+    if not isinstance(first, str | os.PathLike):
+        return first, path
+    if path is not None:
+        raise InputError(f"Both {first} and {path} are paths. Give one.")
+    return None, first
+
+
+def _written(text: str, path: Path | None) -> str:
+    if path is not None:
+        write_atomically(path, (text.removesuffix("\n") + "\n").encode())
+    return text
+
+
+class PrintedFrame(pd.DataFrame):
+    """A pandas frame that prints, and sets itself in LaTeX, as the other results do.
+
+    `pretest` and `anderson_rubin` return one. In all else it is a plain `pandas.DataFrame`.
+    """
 
     def _sheet(self, digits: int | None = None) -> Sheet:
         body = display.plain(self, digits)
@@ -87,13 +117,8 @@ class Printed(pd.DataFrame):
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:  # type: ignore[override]
         """With `path`, `caption`, `label`, `columns` or `digits`; any other option is pandas'."""
-        if hasattr(buf, "write") or options.keys() - {
-            "path",
-            "caption",
-            "label",
-            "columns",
-            "digits",
-        }:
+        ours = {"path", "caption", "label", "columns", "digits"}
+        if hasattr(buf, "write") or options.keys() - ours:
             return super().to_latex(buf, **{"escape": True} | options)
         options.setdefault("path", buf)
         return Tabular.to_latex(self, **options)  # type: ignore[arg-type]
@@ -105,16 +130,16 @@ class Printed(pd.DataFrame):
         return as_html(self._sheet())
 
 
-def _aligned(body: pd.DataFrame, rules: Sequence[int] = ()) -> list[str]:
+def _aligned(body: pd.DataFrame, rules: Sequence[int] = (), centred: bool = False) -> list[str]:
     rows = rows_of(body)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligned = [str.ljust if left else str.rjust for left in flush_left(body)]
+    aligners = [str.ljust if left else str.rjust for left in flush_left(body, centred)]
     lines = []
-    for at, row in enumerate(rows, -1):
-        lines += ["-" * (sum(widths) + 2 * len(widths) - 2)] * (at in rules)
-        lines.append(
-            "  ".join(a(x, w) for a, x, w in zip(aligned, row, widths, strict=True)).rstrip()
-        )
+    for at, row in enumerate(rows, -1):  # the header comes before row 0
+        if at in rules:
+            lines.append("-" * (sum(widths) + 2 * len(widths) - 2))
+        entries = zip(aligners, row, widths, strict=True)
+        lines.append("  ".join(align(text, width) for align, text, width in entries).rstrip())
     return lines
 
 
@@ -125,14 +150,12 @@ def wrapped(text: str, prefix: str = "") -> list[str]:
 
 
 def as_text(sheet: Sheet) -> str:
-    heading, footer = (
-        [line for each in own for line in wrapped(each)]
-        for own in ([sheet.title, *sheet.lines], sheet.footer)
-    )
-    notes = [line for note in sheet.notes for line in wrapped(note, "Note: ")]
+    heading = [line for text in (sheet.title, *sheet.lines) for line in wrapped(text)]
+    footer = [line for text in sheet.footer for line in wrapped(text)]
+    notes = [line for note in sheet.notes for line in wrapped(str(note), "Note: ")]
     blocks = [
         heading,
-        _aligned(sheet.body, sheet.rules),
+        _aligned(sheet.body, sheet.rules, sheet.centred),
         footer,
         *map(_aligned, sheet.further),
         notes,
@@ -166,12 +189,15 @@ def as_markdown(sheet: Sheet) -> str:
 
     def table(body: pd.DataFrame) -> str:
         header, *rows = ("| " + " | ".join(map(escape, row)) + " |" for row in rows_of(body))
-        rule = "|" + "|".join(":--" if left else "--:" for left in flush_left(body)) + "|"
+        sides = flush_left(body, sheet.centred)
+        rule = "|" + "|".join(":--" if left else "--:" for left in sides) + "|"
         return "\n".join([header, rule, *rows])
 
-    blocks = [f"**{escape(sheet.title)}**" * bool(sheet.title), "; ".join(map(escape, sheet.lines))]
-    blocks += [table(sheet.body), *map(escape, sheet.footer), *map(table, sheet.further)]
-    return "\n\n".join(filter(None, blocks + [f"Note: {escape(note)}" for note in sheet.notes]))
+    title = f"**{escape(sheet.title)}**" if sheet.title else ""
+    blocks = [title, "; ".join(map(escape, sheet.lines)), table(sheet.body)]
+    blocks += [*map(escape, sheet.footer), *map(table, sheet.further)]
+    blocks += [f"Note: {escape(str(note))}" for note in sheet.notes]
+    return "\n\n".join(filter(None, blocks))
 
 
 def as_csv(frame: pd.DataFrame) -> str:

@@ -1,12 +1,12 @@
-"""A fit's design, in words."""
+"""A result's design, in words."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from jidid.errors import counted, listing, show
+from jidid.specification import TWFE_METHOD, Facts, Inference, Sample, Specification
 
 AGGREGATES = {
     "pooled": "pooled over the cells after exposure",
@@ -17,7 +17,7 @@ AGGREGATES = {
     "simple": "over all cells",
     "custom": "under custom weights",
 }
-CONTROLS = {"never": "never exposed", "notyet": "not yet exposed"}
+_CONTROLS = {"never": "never exposed", "notyet": "not yet exposed"}
 _METHODS = {
     "dr": "doubly robust",
     "dml": "cross-fitted doubly robust",
@@ -25,76 +25,135 @@ _METHODS = {
     "ipw": "inverse probability weighting",
     "std_ipw": "normalised inverse probability weighting",
     "improved": "improved doubly robust",
-    "twfe": "two-way fixed effects",
+    TWFE_METHOD: "two-way fixed effects",
 }
+_MOST_NAMES = 10  # of outcomes or covariates, in a header
 
 
-def quantity(options: dict[str, Any], form: str, of: str) -> str:
-    if of == "first_stage" or (of == "reduced_form" and form == "ratio"):
+def quantity(specification: Specification, of: str) -> str:
+    """What the rows of a result are, where `of` is the estimate or one side of its ratio."""
+    if _is_a_side(specification, of):
         return of.replace("_", " ").capitalize()
-    name = "ATT" if form == "level" else "LATT"
-    name = name if options["method"] in _METHODS else options["method"]
-    return f"Difference in {name}" if form == "difference" else name
+    if specification.method not in _METHODS:
+        name = specification.method
+    else:
+        name = "LATT" if specification.ratio else "ATT"
+    return f"Difference in {name}" if specification.difference else name
 
 
-def clustering(options: dict[str, Any]) -> str:
-    column = options["unit"] if options["cluster"] is None else options["cluster"]
+def _is_a_side(specification: Specification, of: str) -> bool:
+    return of == "first_stage" or (of == "reduced_form" and specification.ratio)
+
+
+def axis(specification: Specification, of: str) -> str:
+    """The quantity, with its variables."""
+    name, treatment = quantity(specification, of), specification.treatment
+    outcome = names(specification.outcome, 5)
+    if of == "first_stage":
+        return f"{name}: {treatment or 'exposure'}"
+    if specification.method not in _METHODS or _is_a_side(specification, of):
+        return f"{name}: {outcome}"
+    return f"{name} on {outcome}" if treatment is None else f"{name} of {treatment} on {outcome}"
+
+
+def titled(title: str, facts: Facts) -> str:
+    return f"{title} ({facts.part})" if facts.part else title
+
+
+def header(facts: Facts) -> list[str]:
+    """The variables, the data, the method and the inference, a line each."""
+    specification = facts.specification
+    return [
+        _variables(specification, whole=not facts.part),
+        f"{_data(specification, facts.samples)}; controls: {controls(specification)}",
+        f"{_method(specification)}; standard errors: {_errors(facts)}",
+        _inference(facts.inference),
+    ]
+
+
+def controls(specification: Specification) -> str:
+    if specification.method == TWFE_METHOD:
+        return "every other cohort"
+    return _CONTROLS[specification.control]
+
+
+def clustering(specification: Specification) -> str:
+    column = specification.clustered_by
     return "robust" if column is None else f"clustered by {name_of(column)}"
 
 
-def design_lines(options: dict[str, Any], sample: pd.DataFrame, draws: int | None) -> list[str]:
-    # Outcomes that are missing in different rows have a line each.
-    lines = sample[sample.index.str.startswith("used")]
-    used, most = lines.max(), "up to " * (len(lines.drop_duplicates()) > 1)
-    panel = options["unit"] is not None and options["unbalanced"] != "pooled"
-    data = (
-        f"panel of {most}{counted(used['units'], 'unit')}" if panel else "repeated cross-sections"
-    )
-    controls = "every other cohort" if options["method"] == "twfe" else CONTROLS[options["control"]]
-    covariates = options["covariates"] or "none"
-    roles = [(role, options[role]) for role in ("outcome", "treatment", "weights", "by")]
-    roles = [(role, listing(map(str, n), 10) if isinstance(n, list) else n) for role, n in roles]
-    roles += [
-        (
-            "covariates",
-            covariates if isinstance(covariates, str) else listing(map(str, covariates), 10),
-        )
-    ]
-    method = [_METHODS.get(options["method"], options["method"])]
-    for role, default in (("outcome", "linear"), ("treatment", "linear"), ("propensity", "logit")):
-        if options[f"{role}_model"] != default:
-            method.append(f"{options[f'{role}_model']} {role} model")
-    method += ["changing composition"] * (options.get("composition") == "changing")
-    if how := options.get("rebase"):
-        ends = ["the end" if end is None else show(end) for end in options["rebase_window"] or ()]
-        method.append(f"rebased ({how}{', ' * bool(ends)}{' to '.join(ends)})")
-    errors = f"{options['variance']} influence" if draws is None else f"{draws:,} bootstrap draws"
-    errors = "sandwich" if options["method"] == "twfe" else errors
-    clusters = "" if options["cluster"] is None else f" ({counted(used['clusters'], 'cluster')})"
-    return [
-        "; ".join(f"{role}: {name}" for role, name in roles if name is not None),
-        f"{data}, {most}{counted(used['rows'], 'row')}; controls: {controls}",
-        f"{', '.join(method)}; standard errors: {errors}, {clustering(options)}{clusters}",
-    ]
-
-
-def inference(kind: str, fewest: float) -> str:
-    name = "small-sample, with t intervals" if kind == "small" else kind
-    size = f"{fewest:,.{0 if fewest >= 10 else 1}f}".removesuffix(".0")
-    clusters = f"{size} effective cluster{'s' * (size != '1')}"
-    return f"inference: {name}" + f"; the smallest group has {clusters}" * (fewest < float("inf"))
-
-
 def name_of(column: Any) -> str:
+    """Of a column, or of the id that several make."""
     return " x ".join(map(str, column)) if isinstance(column, list) else str(column)
 
 
-def axis(options: dict[str, Any], form: str, of: str) -> str:
-    """The quantity, with its variables."""
-    name, treatment, outcome = quantity(options, form, of), options["treatment"], options["outcome"]
-    outcome = listing(map(str, outcome)) if isinstance(outcome, list) else outcome
-    if of == "first_stage":
-        return f"{name}: {treatment or 'exposure'}"
-    if options["method"] not in _METHODS or (of == "reduced_form" and form == "ratio"):
-        return f"{name}: {outcome}"
-    return f"{name} on {outcome}" if treatment is None else f"{name} of {treatment} on {outcome}"
+def names(columns: Any, limit: int = _MOST_NAMES) -> str:
+    """Of a column or a formula, or of a list of columns."""
+    return listing(map(str, columns), limit) if isinstance(columns, list) else str(columns)
+
+
+def _variables(specification: Specification, *, whole: bool) -> str:
+    roles = {
+        "outcome": specification.outcome,
+        "treatment": specification.treatment,
+        "weights": specification.weights,
+        "by": specification.by if whole else None,  # a part's title says which subgroup it is
+        "covariates": specification.covariates or "none",
+    }
+    return "; ".join(f"{role}: {names(name)}" for role, name in roles.items() if name is not None)
+
+
+def _count(samples: Sequence[Sample], noun: str) -> str:
+    """Outcomes that are missing in different rows have different counts."""
+    counts = {getattr(sample.used, f"{noun}s") for sample in samples}
+    text = counted(max(counts), noun)
+    return f"up to {text}" if len(counts) > 1 else text
+
+
+def _data(specification: Specification, samples: Sequence[Sample]) -> str:
+    kind = (
+        f"panel of {_count(samples, 'unit')}" if specification.panel else "repeated cross-sections"
+    )
+    data = f"{kind}, {_count(samples, 'row')}"
+    return f"{data} in all subgroups" if samples[0].all_subgroups else data
+
+
+def _method(specification: Specification) -> str:
+    words = [_METHODS.get(specification.method, specification.method)]
+    for role, model, default in (
+        ("outcome", specification.outcome_model, "linear"),
+        ("treatment", specification.treatment_model, "linear"),
+        ("propensity", specification.propensity_model, "logit"),
+    ):
+        if model != default:
+            words.append(f"{model} {role} model")
+    if specification.composition == "changing":
+        words.append("changing composition")
+    if specification.rebase and specification.rebase_window:
+        low, high = ("the end" if end is None else show(end) for end in specification.rebase_window)
+        words.append(f"rebased ({specification.rebase}, {low} to {high})")
+    elif specification.rebase:
+        words.append(f"rebased ({specification.rebase})")
+    return ", ".join(words)
+
+
+def _errors(facts: Facts) -> str:
+    specification, draws = facts.specification, facts.inference.draws
+    if specification.method == TWFE_METHOD:
+        source = "sandwich"
+    elif draws is None:
+        source = f"{specification.variance} influence"
+    else:
+        source = f"{draws:,} bootstrap draws"
+    text = f"{source}, {clustering(specification)}"
+    return text if specification.cluster is None else f"{text} ({_count(facts.samples, 'cluster')})"
+
+
+def _inference(inference: Inference) -> str:
+    name = "small-sample, with t intervals" if inference.kind == "small" else inference.kind
+    fewest = inference.fewest_clusters
+    if fewest == float("inf"):
+        return f"inference: {name}"
+    size = f"{fewest:,.0f}" if fewest >= 10 else f"{fewest:.1f}".removesuffix(".0")
+    clusters = "1 effective cluster" if size == "1" else f"{size} effective clusters"
+    return f"inference: {name}; the smallest group has {clusters}"

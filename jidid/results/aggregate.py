@@ -18,10 +18,11 @@ from jidid.inference.anderson_rubin import anderson_rubin
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
 from jidid.influence.block import join
-from jidid.notes import warn
+from jidid.notes import Kind, Note, warn
 from jidid.report import display, plots, wording
-from jidid.report.tables import Printed
+from jidid.report.tables import PrintedFrame
 from jidid.results.result import Result
+from jidid.specification import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,13 +37,21 @@ class _Numbers(NamedTuple):
 
 
 class Overall(_Numbers):
-    """It unpacks to five numbers, and has `df` besides."""
+    """`Aggregate.overall`: the rows after exposure in one number.
+
+    It unpacks to `estimate`, `se`, `ci_low`, `ci_high` and `p_value`. It also has `df`, the degrees
+    of freedom of its t distribution, which are infinite under asymptotic inference.
+    """
 
     df: float = np.inf
 
 
 class SensitivityInputs(NamedTuple):
-    """An event study without its reference period, as HonestDiD's methods take it."""
+    """An event study without its reference period, as HonestDiD's methods take it.
+
+    `Aggregate.sensitivity_inputs` returns it. The first `pre_periods` of the `estimates` are before
+    exposure, the other `post_periods` are after it, and `covariance` is that of them all.
+    """
 
     estimates: Float[np.ndarray, " rows"]
     covariance: Float[np.ndarray, "rows rows"]
@@ -52,21 +61,36 @@ class SensitivityInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Aggregate(Result):
-    """The result of `Fit.aggregate`."""
+    """The result of `Fit.aggregate`: weighted averages of the cells, such as an event study.
+
+    `to_frame` has a row for each event time, cohort or period, and `overall` sums them up. `bands`
+    and `test` cover the rows jointly, `anderson_rubin` allows for a weak first stage, and
+    `sensitivity` for trends that are not parallel.
+
+    >>> study = fit.aggregate("dynamic")
+    >>> study.overall.estimate, study.bands(), study.plot()
+    """
 
     _aggregation: Aggregation
 
     @property
     def kind(self) -> str:
+        """What the rows are: "dynamic", "cohort", "pooled" and so on."""
         return self._aggregation.request.kind
 
     @property
     def of(self) -> str:
+        """What is averaged: the "estimate", the "reduced_form" or the "first_stage"."""
         return self._aggregation.request.of
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return (*self._record.all_notes, *self._aggregation.notes)
+    def _of(self) -> str:
+        return self.of
+
+    @property
+    def _facts(self) -> Facts:
+        facts = self._record.facts
+        return replace(facts, notes=(*facts.notes, *self._aggregation.notes))
 
     @cached_property
     def overall(self) -> Overall:
@@ -87,16 +111,17 @@ class Aggregate(Result):
         """
         plan = self._aggregation
         ratio = plan.one_ratio
-        if self._record.form == "difference" or not ratio.any():
+        if not self._record.specification.has_reduced_form or not ratio.any():
             raise InputError(
                 "No row here is one reduced form over one first stage. Use a complier-weighted "
                 "'pooled', 'dynamic', 'cohort' or 'calendar' aggregate of one group's estimates."
             )
         if not ratio.all():
-            warn([f"{(~ratio).sum()} rows average several ratios, and have no Anderson-Rubin set."])
+            text = f"{(~ratio).sum()} rows average several ratios, and have no Anderson-Rubin set."
+            warn([Note(Kind.LEFT_OUT, text)])
         top, bottom = (each[ratio] for each in self._ratios)
         sets = anderson_rubin(top, bottom, self._level(level))
-        return Printed({plan.labels.name: plan.labels[ratio], **sets})
+        return PrintedFrame({plan.labels.name: plan.labels[ratio], **sets})
 
     def sensitivity(
         self,
@@ -120,21 +145,21 @@ class Aggregate(Result):
 
     def sensitivity_inputs(self) -> SensitivityInputs:
         """What HonestDiD needs, from an event study of the reduced form or the first stage."""
-        options, request = self._record.options, self._aggregation.request
+        specification, request = self._record.specification, self._aggregation.request
         post, labels = self._aggregation.post_rows, self._aggregation.labels
         if post.all() or not post.any() or request.kind != "dynamic" or request.bins is not None:
             raise InputError(
                 "Sensitivity analysis needs an event study with rows before and after exposure. "
                 "Estimate with placebo=True, and aggregate('dynamic', of='reduced_form')."
             )
-        self._record.require_placebos("HonestDiD", universal=False)
-        if options["base_period"] != "universal" or options["anticipation"]:
+        self._record.part.require_placebos("HonestDiD", universal=False)
+        if specification.base_period != "universal" or specification.anticipation:
             raise InputError(
                 "HonestDiD needs every event time measured from the last period before exposure. "
                 "Estimate with base_period='universal' and anticipation=0."
             )
-        gaps, reference = np.diff(labels), int(post.argmax()) - 1
-        gaps = gaps / np.where(np.arange(len(gaps)) == reference, 2, 1)
+        gaps, reference = np.diff(labels).astype(float), int(post.argmax()) - 1
+        gaps[reference] /= 2  # the base period lies in this one
         if not (even := np.isclose(gaps, gaps[reference])).all():
             uneven = np.flatnonzero(~even)
             low = uneven[uneven < reference].max(initial=-1) + 1
@@ -155,7 +180,7 @@ class Aggregate(Result):
         An event study shows its leads too. A LATT has none, so there they are reduced forms over
         the pooled first stage.
         """
-        return plots.plot({"": self}, ax, bands=bands, window=window)
+        return plots.overlay({"": self._picture(window, bands)}, ax)
 
     @cached_property
     def _ratios(self) -> tuple[Estimates, Estimates]:
@@ -163,17 +188,15 @@ class Aggregate(Result):
         top, bottom = self._aggregation.parts(self._record.state)
         return top[ratio].placed(ratio), bottom[ratio].placed(ratio)
 
-    def _parts(self) -> tuple[Estimates, Estimates] | None:
-        return (
-            self._ratios
-            if self._record.form == "ratio" and self._aggregation.one_ratio.any()
-            else None
-        )
+    def _sides(self) -> tuple[Estimates, Estimates] | None:
+        if self._record.specification.one_ratio and self._aggregation.one_ratio.any():
+            return self._ratios
+        return None
 
     def _first_stage(self) -> Estimates | None:
         plan = self._aggregation
         post = plan.used[plan.cells.post[plan.used]]
-        if self._record.form != "ratio" or not len(post):
+        if not self._record.specification.one_ratio or not len(post):
             return None
         pooled = replace(
             plan, request=Request(kind="pooled"), used=post, members=np.ones((1, len(post)))
@@ -187,12 +210,10 @@ class Aggregate(Result):
     def _base(self) -> float | None:
         """The event time of the base period, if every cell has the same."""
         bases = np.unique(self._record.cells.base_event_time[self._aggregation.used])
-        known = len(bases) == 1 and np.isfinite(bases[0])
-        return (
-            float(bases[0])
-            if known and self._record.options["base_period"] == "universal"
-            else None
-        )
+        universal = self._record.specification.base_period == "universal"
+        if universal and len(bases) == 1 and np.isfinite(bases[0]):
+            return float(bases[0])
+        return None
 
     def _leads(self) -> Aggregation | None:
         """The rows before exposure that an event study of the estimate leaves out."""
@@ -201,11 +222,9 @@ class Aggregate(Result):
             return None
         plan = plan_aggregation(cells, replace(self._aggregation.request, of="reduced_form"))
         early = ~plan.post_rows
-        return (
-            replace(plan, labels=plan.labels[early], members=plan.members[early])
-            if early.any()
-            else None
-        )
+        if not early.any():
+            return None
+        return replace(plan, labels=plan.labels[early], members=plan.members[early])
 
     def _plotted(self) -> tuple[pd.DataFrame, Estimates, Float[np.ndarray, " rows"] | None]:
         if not self._in_event_time:
@@ -232,11 +251,12 @@ class Aggregate(Result):
 
     def _title(self) -> str:
         request = self._aggregation.request
-        usual = self._record.form == "level" or self.kind == "pooled"
-        weighted = ", complier-weighted" if request.pools and not usual else ""
-        balanced = "" if request.balance is None else f", cohorts balanced to {request.balance}"
-        part = f" ({self._record.parts[0]})" if self._record.parts[0].key else ""
-        return f"{self._quantity()} {wording.AGGREGATES[self.kind]}{weighted}{balanced}{part}"
+        words = [f"{self._quantity()} {wording.AGGREGATES[self.kind]}"]
+        if request.pools and self._record.specification.ratio and self.kind != "pooled":
+            words.append("complier-weighted")
+        if request.balance is not None:
+            words.append(f"cohorts balanced to {request.balance}")
+        return ", ".join(words)
 
     def _footer(self) -> list[str]:
         absent = self.kind == "pooled" or np.isnan(self.overall.estimate)

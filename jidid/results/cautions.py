@@ -1,123 +1,216 @@
-"""Notes on what may make a fit's numbers mislead."""
+"""A part's notes: what may make its numbers mislead, and how to read them."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jidid.errors import counted, listing, show
 from jidid.inference.cells import CellTable, cohorts_named
 from jidid.inference.first_stage import first_stage_notes
-from jidid.inference.state import FEW_CLUSTERS, State
-from jidid.inference.working import WorkingModel
+from jidid.inference.state import FEW_CLUSTERS, State, StateParts
+from jidid.notes import Kind, Note, distinct
+from jidid.passes.failures import Failure
 from jidid.passes.rank import redundant_columns
 from jidid.passes.solution import Solution
 from jidid.passes.totals import EXTREME_PROPENSITY
+from jidid.results.part import Part
 
-BORROWING = (
-    "Those intervals borrow from the other clusters, and assume that these few are about as noisy "
-    "as others of their size."
-)
+Positions = Int[np.ndarray, " cells"]  # of a part's cells, among its solution's
+
+# Overlap is poor if the reweighted controls are worth less than this share of their number.
 _LOW_EFFECTIVE_SHARE = 0.05
+# If less of a group's variance is borrowed, being twice as noisy as the others hardly matters.
 _NOTABLE_BORROWING = 0.1
+_ONE_CLUSTER = 1 + 1e-6  # effective ones, with room for rounding
+_USE_SMALL = "Use inference='small'."
 
 
 class Cautions:
-    def __init__(self, solution: Solution, cells: CellTable, state: State) -> None:
-        self.solution, self.cells, split = solution, cells, solution.splits[0]
-        self.state, self.working = state, state.working
-        self.live = ~cells.failed
-        total, squares, self.high = np.moveaxis(split.overlap, -1, 0)
-        reweighted = [solution.program.nuisances[j].among for j in solution.program.propensities]
-        counts = [split.moments.count[split.plan.sample_of[g], 0] for g in reweighted]
-        with np.errstate(all="ignore"):
-            effective = total**2 / squares / np.reshape(counts, (-1, len(cells))).T
-        self.concentrated = (effective < _LOW_EFFECTIVE_SHARE).any(1)
-        self.single = (
-            np.zeros((2, len(cells)), bool) if solution.tiling.small else _single_cluster(solution)
+    """What takes the whole solution is worked out once, and then read for each part."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+
+    def on(self, part: Part, state: State, cells: Positions) -> tuple[Note, ...]:
+        design = self._solution.design
+        subgroup = design.cells.by[cells[0]]
+        return distinct(
+            [
+                *self._solution.tiling.notes,
+                *design.subgroup_notes[subgroup],
+                *self._variables(part, state, cells),
+                *self._covariates(subgroup),
+                *(_borrowing(part.cells, state) if part.small else _too_few_clusters(part)),
+                *self._failures(part.cells, cells),
+                *_no_interval(part, state),
+                *self._overlap(part.cells, cells),
+                *first_stage_notes(part.cells, state),
+            ]
         )
 
-    def for_study(self) -> list[str]:
-        solution, notes, column = self.solution, [], self.solution.design.names.cluster
-        split = solution.splits[0]
-        if redundant := redundant_columns(
-            split.moments, split.plan, solution.design, split.scheduler.tiles.encoding
-        ):
-            notes.append(f"Constant or redundant covariates are dropped: {listing(redundant, 20)}.")
-        clusters = solution.tiling.account.sample().used.clusters
-        if self.working is not None:
-            notes += self._borrowing(self.working)
-        elif clusters < FEW_CLUSTERS:
-            what = counted(clusters, "independent observation" if column is None else "cluster")
-            where = "" if column is None else f" in {show(column)}"
-            notes.append(
-                f"The study has only {what}{where}. With fewer than {FEW_CLUSTERS}, standard "
-                "errors tend to be too small. Use inference='small'."
+    def _variables(self, part: Part, state: State, cells: Positions) -> Iterator[Note]:
+        design, specification = self._solution.design, part.specification
+        if self._not_binary[design.cells.by[cells[0]]]:
+            yield Note(
+                Kind.MEANING,
+                f"The treatment {show(specification.treatment)} is not binary, so each ratio is an "
+                "average causal response: the effect of one unit of treatment, among those whom "
+                "exposure moves.",
             )
-        return notes
-
-    def _borrowing(self, working: WorkingModel) -> list[str]:
-        rows = np.flatnonzero(self.live & ~working.blind[self.solution.entries.reduced_form])
-        exposed, controls = (
-            working.borrowing(self.solution.entries.reduced_form[rows]) > _NOTABLE_BORROWING
-        )
-        cohorts = self.cells.cohort[rows[exposed]].unique().sort_values()
-        names = [cohorts_named(list(map(show, cohorts)))]
-        names = names * bool(len(cohorts)) + ["the control group"] * bool(controls.any())
-        if not names:
-            return []
-        return [
-            f"There is a single cluster, or there are too few to show their own noise, in "
-            f"{' and '.join(names)}. {BORROWING}"
-        ]
-
-    def for_cells(self, own: Bool[np.ndarray, " cells"]) -> tuple[str, ...]:
-        cells, live, trim = self.cells, own & self.live, self.solution.estimator.method.trim
-        notes = [
-            f"No estimate in {cells.names(own & (cells.status == reason))}: {reason}."
-            for reason in dict.fromkeys(cells.status[own & ~self.live])
-        ]
-        for role, single in zip(("cohort is", "controls are"), self.single, strict=True):
-            if (live & single).any():
-                notes.append(
-                    f"In {cells.names(live & single)} the {role} a single cluster. The standard "
-                    "errors leave that group's variation out, and are too small. Use "
-                    "inference='small'."
-                )
-        if (
-            self.working is not None
-            and (blind := live & self.working.blind[self.solution.entries.reduced_form]).any()
-        ):
-            notes.append(
-                f"No interval in {cells.names(blind)}, nor in aggregates of them: with one cluster "
-                "to a group, and no others to borrow from, nothing shows how noisy a cluster is. "
-                "Add clusters, or aggregate other cells with window= or cohorts=."
+        extent = design.extents[design.positions[design.cells.component[cells[0]]]["outcome"]]
+        live = np.flatnonzero(~part.cells.failed)
+        parts = (state.value, np.diag(state.covariance))
+        moves = any(part.cells.read(each, "reduced_form", live).any() for each in parts)
+        preset = self._solution.estimator.method.preset
+        if extent.low == extent.high or (preset and len(live) and not moves):
+            yield Note(
+                Kind.CONSTANT,
+                f"The outcome {show(specification.outcome)} is constant, or changes by the same "
+                "amount for everyone, so its estimates say nothing about an effect.",
+                "Check that it is the column or the expression that you meant.",
             )
-        high = live & self.high.any(1)
-        if trim is not None and high.any():
-            most = counted(int(self.high[high].sum(1).max()), "control")
-            notes.append(f"trim={trim} drops up to {most} in {cells.names(high)}.")
-        if (poor := (live & self.concentrated) | (high & (trim is None))).any():
-            notes.append(
-                f"Overlap is poor in {cells.names(poor)}: some controls' propensities are above "
-                f"{EXTREME_PROPENSITY}, or a few controls carry the weight. See fit.diagnostics(), "
-                "and consider trim=."
+
+    @cached_property
+    def _not_binary(self) -> Bool[np.ndarray, " subgroups"]:
+        """Whether each subgroup's treatment takes a value other than 0 and 1."""
+        design, tiles = self._solution.design, self._solution.tiling.splits[0]
+        found = np.zeros(len(design.subgroups), int)
+        if design.names.treatment is None or design.extents[1].not_binary is None:
+            return found > 0
+        if len(found) == 1:
+            return found == 0
+        by = tiles.groups.by[tiles.group]
+        for tile in range(len(by)):
+            if not found[by[tile]]:
+                treatment = tiles.slabs[tiles.slab[tile]].values[tiles.position[tile], 1]
+                found[by[tile]] = ((treatment != 0) & (treatment != 1)).any()
+        return self._solution.team.sum(found) > 0
+
+    def _covariates(self, subgroup: int) -> Iterator[Note]:
+        if redundant := self._redundant[subgroup]:
+            text = f"Constant or redundant covariates are dropped: {listing(redundant, 20)}."
+            yield Note(Kind.LEFT_OUT, text)
+
+    @cached_property
+    def _redundant(self) -> list[list[str]]:
+        split = self._solution.splits[0]
+        encoding = split.scheduler.tiles.encoding
+        return redundant_columns(split.moments, split.plan, self._solution.design, encoding)
+
+    def _failures(self, table: CellTable, cells: Positions) -> Iterator[Note]:
+        """One note for each cause, however many cells fail from it."""
+        by_cause: dict[Any, dict[int, str]] = {}
+        for row in np.flatnonzero(table.failed).tolist():
+            reason = self._solution.failures[cells[row]]
+            cause = reason.cause if isinstance(reason, Failure) else reason
+            by_cause.setdefault(cause, {})[row] = reason
+        for reasons in by_cause.values():
+            first, *others = dict.fromkeys(reasons.values())
+            text = f"No estimate in {table.names(np.array(list(reasons)))}: {first}"
+            if others:
+                text += ", for one. The other cells' statuses give reasons of the same kind"
+            yield Note(Kind.FAILED_CELLS, f"{text}.", getattr(first, "advice", ""))
+
+    def _overlap(self, table: CellTable, cells: Positions) -> Iterator[Note]:
+        trim = self._solution.estimator.method.trim
+        # The controls above `trim` or, without one, above the extreme propensity.
+        high = self._solution.splits[0].overlap[cells, :, 2].sum(1) * ~table.failed
+        poor = self._concentrated[cells] & ~table.failed
+        if trim is None:
+            poor |= high > 0
+        elif high.any():
+            most = counted(int(high.max()), "control")
+            text = f"Trimming at {trim} drops up to {most} in {table.names(high > 0)}."
+            yield Note(Kind.DROPPED_ROWS, text)
+        if poor.any():
+            yield Note(
+                Kind.OVERLAP,
+                f"Overlap is poor in {table.names(poor)}: some controls' propensities are above "
+                f"{EXTREME_PROPENSITY}, or a few controls carry the weight.",
+                "See fit.diagnostics(), and consider trim=.",
             )
-        return (*notes, *first_stage_notes(cells, self.state, own))
+
+    @cached_property
+    def _concentrated(self) -> Bool[np.ndarray, " cells"]:
+        """Where Kish's (sum of odds)^2 / sum of odds^2 is a small share of the controls."""
+        split, program = self._solution.splits[0], self._solution.program
+        concentrated = np.zeros(len(split.overlap), bool)
+        for at, j in enumerate(program.propensities):
+            total, squares, _ = split.overlap[:, at].T
+            controls = split.moments.count[split.plan.sample_of[program.nuisances[j].among], 0]
+            with np.errstate(all="ignore"):
+                concentrated |= total**2 / squares / controls < _LOW_EFFECTIVE_SHARE
+        return concentrated
 
 
-def _single_cluster(solution: Solution) -> Bool[np.ndarray, "2 cells"]:
+def single_clusters(cells: CellTable) -> Bool[np.ndarray, "cells 2"]:
     """Whether each cell's exposed, and its controls, all lie in one cluster."""
-    tiles, plan = solution.splits[0].scheduler.tiles, solution.splits[0].plan
-    low, high = np.full(len(tiles.groups.by), np.inf), np.full(len(tiles.groups.by), -np.inf)
-    np.minimum.at(low, tiles.group, tiles.cluster_range[:, 0] + solution.team.rank * 2.0**40)
-    np.maximum.at(high, tiles.group, tiles.cluster_range[:, 1] + solution.team.rank * 2.0**40)
-    low, high = np.min(solution.team.gather(low), 0), np.max(solution.team.gather(high), 0)
-    first, last = (
-        np.full((2, len(solution.design.cells)), np.inf),
-        np.full((2, len(solution.design.cells)), -np.inf),
-    )
-    side = (~plan.exposed).astype(int), plan.cell
-    np.minimum.at(first, side, low[plan.group])
-    np.maximum.at(last, side, high[plan.group])
-    return first == last
+    return cells.clusters <= _ONE_CLUSTER
+
+
+def _too_few_clusters(part: Part) -> Iterator[Note]:
+    """Under asymptotic inference."""
+    cells, column, clusters = part.cells, part.specification.cluster, part.sample.used.clusters
+    if clusters < FEW_CLUSTERS:
+        if column is None:
+            what = counted(clusters, "independent observation")
+        else:
+            what = f"{counted(clusters, 'cluster')} in {show(column)}"
+        text = (
+            f"The study has only {what}. With fewer than {FEW_CLUSTERS}, standard errors tend to "
+            "be too small."
+        )
+        yield Note(Kind.TOO_NARROW, text, _USE_SMALL)
+    for who, single in zip(("cohort is", "controls are"), single_clusters(cells).T, strict=True):
+        if (single := single & ~cells.failed).any():
+            text = (
+                f"In {cells.names(single)} the {who} a single cluster. The standard errors leave "
+                "that group's variation out, and are too small."
+            )
+            yield Note(Kind.TOO_NARROW, text, _USE_SMALL)
+
+
+def _without_variance(cells: CellTable, state: State) -> Bool[np.ndarray, " cells"]:
+    assert state.working is not None
+    return StateParts.of(state.working.blind, len(cells)).reduced_form & ~cells.failed
+
+
+def _borrowing(cells: CellTable, state: State) -> Iterator[Note]:
+    assert state.working is not None
+    rows = np.flatnonzero(~cells.failed & ~_without_variance(cells, state))
+    exposed, controls = state.working.borrowing(rows) > _NOTABLE_BORROWING
+    names = []
+    if exposed.any():
+        cohorts = cells.cohort[rows[exposed]].unique().sort_values()
+        names.append(cohorts_named(list(map(show, cohorts))))
+    if controls.any():
+        names.append("the control group")
+    if names:
+        yield Note(
+            Kind.BORROWING,
+            "There is a single cluster, or there are too few to show their own noise, in "
+            f"{' and '.join(names)}. Those intervals borrow from the other clusters, and assume "
+            "that these few are about as noisy as others of their size.",
+        )
+
+
+def _no_interval(part: Part, state: State) -> Iterator[Note]:
+    if not part.small or not (lacking := _without_variance(part.cells, state)).any():
+        return
+    specification = part.specification
+    if specification.cluster == specification.time:
+        why = "each period is one cluster, so nothing shows how noisy a change between two is"
+        advice = "Cluster by the units or places at which exposure varies, and not by period."
+    else:
+        why = (
+            "with one cluster to a group, and no others to borrow from, nothing shows how noisy a "
+            "cluster is"
+        )
+        advice = "Add clusters, or aggregate other cells with window= or cohorts=."
+    text = f"No interval in {part.cells.names(lacking)}, nor in aggregates of them: {why}."
+    yield Note(Kind.NO_INTERVAL, text, advice)

@@ -13,11 +13,13 @@ from jaxtyping import Float
 
 from jidid.analyses import diagnostics
 from jidid.analyses.bloom import Bloom, bloom
+from jidid.analyses.bootstrap import bootstrapped
 from jidid.analyses.heterogeneity import Heterogeneity, heterogeneity
 from jidid.analyses.leave_one_out import LeaveOneOut, leave_one_out
 from jidid.analyses.rebase import rebased
+from jidid.analyses.report import report
 from jidid.analyses.summary import Summary, summarise
-from jidid.analyses.twfe import TwoWay, two_way
+from jidid.analyses.twfe import TWFE, twfe
 from jidid.errors import InputError
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.anderson_rubin import anderson_rubin
@@ -26,11 +28,9 @@ from jidid.inference.pretest import pretest
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
 from jidid.notes import warn
-from jidid.passes.gateaux import influence_gap
 from jidid.report import diagnostic_plots, plots
 from jidid.report.files import write_atomically
-from jidid.report.page import page
-from jidid.report.tables import Printed
+from jidid.report.tables import PrintedFrame
 from jidid.results import saving
 from jidid.results.aggregate import Aggregate
 from jidid.results.result import Result
@@ -38,7 +38,7 @@ from jidid.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PARTS = ("reduced_form", "first_stage")
+_SIDES = ("reduced_form", "first_stage")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,17 +50,17 @@ class CellResult(Result):
     @property
     def failed_draws(self) -> int:
         """How many draws of `bootstrap` failed and were left out."""
-        return self._record.failed_draws
+        return 0 if self._record.bootstrap is None else self._record.bootstrap.failed_draws
 
     def to_frame(self) -> pd.DataFrame:
         """A new pandas frame with a row for each cell, sorted by cohort and then time."""
         cells, columns = self._record.cells, self._keys() | self._estimates().columns(self.level)
-        for part in _PARTS[::-1]:
-            if part == "reduced_form" and self._record.form == "difference":
-                columns[part] = columns[f"{part}_se"] = np.full(len(cells), np.nan)
+        for side in _SIDES[::-1]:
+            if side == "reduced_form" and not self._record.specification.has_reduced_form:
+                columns[side] = columns[f"{side}_se"] = np.full(len(cells), np.nan)
             else:
-                found = self._estimates(part)
-                columns[part], columns[f"{part}_se"] = found.value, found.se
+                found = self._estimates(side)
+                columns[side], columns[f"{side}_se"] = found.value, found.se
         counts = {"n_exposed": cells.n_exposed, "n_control": cells.n_control}
         df = self._estimates().df
         if not cells.post.all():
@@ -73,10 +73,7 @@ class CellResult(Result):
         Summed within clusters, its outer products over n^2 give the asymptotic `vcov()`.
         Weights are included.
         """
-        gradient = self._estimates(of).gradient
-        gradient = np.where(np.isnan(self._estimates(of).value)[:, None], np.nan, gradient)
-        with self._record.rows("influence()") as (solution, link):
-            values, ids = diagnostics.unit_influence(solution, gradient @ link.gradient())
+        values, ids = diagnostics.unit_influence(self._record, self._estimates(of))
         return pd.DataFrame(values, ids, self._index())
 
     def check_influence(self) -> float:
@@ -85,39 +82,33 @@ class CellResult(Result):
         It is relative to the largest influence in the cell, and near 1e-10 when all is well. With
         `variance="eif"` or cross-fitting, both routes hold the nuisances fixed.
         """
-        with self._record.rows("check_influence()", own_cells=True) as (solution, link):
-            cells = np.asarray(link.cells)[~self._record.cells.failed]
-            if not len(cells):
-                raise InputError("Every cell has failed, so there is no influence to check.")
-            return influence_gap(solution, cells)
+        return diagnostics.check_influence(self._record)
 
     def anderson_rubin(self, level: float | None = None) -> pd.DataFrame:
         """Confidence sets that stay valid under a weak first stage, for cells after exposure.
 
         `shape` is "interval", "rays" (everything outside `low` and `high`) or "line".
         """
-        top, bottom = map(self._estimates, _PARTS)
+        top, bottom = map(self._estimates, _SIDES)
         sets = anderson_rubin(top, bottom, self._level(level))
         frame = pd.DataFrame(self._keys() | sets)[self._record.cells.post]
-        return Printed(frame.reset_index(drop=True))
+        return PrintedFrame(frame.reset_index(drop=True))
 
     def diagnostics(self) -> pd.DataFrame:
         """For each cell: overlap, the controls' weights, balance, trimming and convergence."""
-        with self._record.rows("diagnostics()", own_cells=True) as (solution, link):
-            return diagnostics.by_cell(solution, np.asarray(link.cells), self._keys())
+        return diagnostics.by_cell(self._record, self._keys())
 
     def balance(self) -> pd.DataFrame:
         """For each cell and covariate: the standardised difference, before and after weighting."""
-        with self._record.rows("balance()", own_cells=True) as (solution, link):
-            return diagnostics.by_covariate(solution, np.asarray(link.cells), self._keys())
+        return diagnostics.by_covariate(self._record, self._keys())
 
     def bootstrap(self, draws: int = 999, seed: int = 0) -> Self:
         """This result, with inference from a weighted bootstrap that refits every GLM.
 
         Each cluster gets a standard exponential weight. Standard errors come from the draws'
-        interquartile range.
+        interquartile range. It takes at most 1,000,000 draws.
         """
-        return type(self)(self._record.bootstrapped(draws, seed))
+        return type(self)(bootstrapped(self._record, draws, seed))
 
     def rebase(self, how: str, window: tuple[float | None, float | None] | None = None) -> Self:
         """This result, with each cell measured from all of the periods before exposure.
@@ -136,18 +127,18 @@ class CellResult(Result):
 
     def summary(self) -> Summary:
         """One screen: the design, the pooled effect, the event study, the pretest and the notes."""
-        return summarise(self)
+        return summarise(self)  # type: ignore[arg-type]
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: summary, event study, checks, cells and sample."""
-        write_atomically(path, page(self).encode())
+        """Write one self-contained HTML page: summary, raw means, event study, checks and cells."""
+        write_atomically(path, report(self).encode())  # type: ignore[arg-type]
 
     def _keys(self) -> dict[str, Any]:
         return {"cohort": self._record.cells.cohort, "time": self._record.cells.time}
 
     def _estimates(self, of: str | None = None) -> Estimates:
         of = "estimate" if of is None else of
-        if of == "reduced_form" and self._record.form == "difference":
+        if of == "reduced_form" and not self._record.specification.has_reduced_form:
             raise InputError(
                 "A difference of two ratios has no reduced form. Use each group's fit."
             )
@@ -156,14 +147,22 @@ class CellResult(Result):
         return self._found[of]
 
     def _title(self) -> str:
-        parts = self._record.parts
-        part = f" ({parts[0]})" if len(parts) == 1 and parts[0].key else ""
-        return f"{self._quantity()} by cohort and time{part}"
+        return f"{self._quantity()} by cohort and time"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(CellResult):
-    """The result of `jidid.estimate`: LATT(e, t) for each cohort e and period t."""
+    """The result of `jidid.estimate`: LATT(e, t) for each cohort e and period t.
+
+    Each (cohort, period) pair is a cell. `to_frame` has their estimates, and `summary` is the place
+    to start reading. `aggregate` averages the cells into a pooled effect or an event study.
+    `pretest`, `rebase`, `leave_one_out`, `twfe` and `heterogeneity` answer a referee's questions,
+    and `report` puts most of that on one page. `notes` has what a reader should know.
+
+    >>> fit = jidid.estimate(data, outcome="earn", treatment="trained", time="year",
+    ...                      cohort="first_exposed", unit="id", placebo=True)
+    >>> fit.summary(), fit.aggregate("dynamic").plot()
+    """
 
     def aggregate(
         self,
@@ -202,8 +201,8 @@ class Fit(CellResult):
             cohorts=cohorts,
             weights=weights,
         )
-        if self._record.form == "difference":
-            self._estimates(of)
+        if not self._record.specification.has_reduced_form:
+            self._estimates(of)  # which refuses a reduced form
         aggregation = plan_aggregation(self._record.cells, request)
         if (kind, of) == ("simple", "estimate") and len(aggregation.used) > 1:
             notes = averaging_notes(self._record.cells, self._record.state, aggregation.used)
@@ -214,15 +213,21 @@ class Fit(CellResult):
     def pretest(self, window: tuple[float | None, float | None] | None = None) -> pd.DataFrame:
         """Tests that the placebo cells are zero: reduced form, first stage, and both.
 
-        Anticipation cells are left out. `test` is "Wald", on the cells, where `df` is the rank of
-        their covariance; or with few clusters "sup-t", on the `df` leads of the event study.
+        Anticipation cells are left out. Where `test` is "Wald", `statistic` is chi-squared with
+        `df` degrees of freedom. With few clusters it is "sup-t": `statistic` is then the square of
+        the most significant t among the event study's `df` leads, and is not chi-squared.
         """
-        if self._record.options.get("rebase") == "efficient":
-            self._record.require_placebos("The pretest", universal=False)
-        varying = self._record.options["base_period"] == "varying"
-        return Printed(
-            pretest(self._record.cells, self._record.state, window, varying_base=varying)
+        specification = self._record.specification
+        if specification.rebase == "efficient":
+            self._record.part.require_placebos("The pretest", universal=False)
+        tests = pretest(
+            self._record.cells,
+            self._record.state,
+            window,
+            varying_base=specification.base_period == "varying",
+            detrended=specification.rebase == "trend",
         )
+        return PrintedFrame(tests)
 
     def leave_one_out(self, kind: str = "dynamic", **options: Any) -> LeaveOneOut:
         """`aggregate(kind, **options)` without each cluster in turn, every GLM fitted anew.
@@ -231,9 +236,9 @@ class Fit(CellResult):
         """
         return leave_one_out(self.aggregate(kind, **options))
 
-    def twfe(self) -> TwoWay:
+    def twfe(self) -> TWFE:
         """The two-way fixed effects IV estimate on this fit's rows, and its 2x2 comparisons."""
-        return two_way(self._record)
+        return twfe(self._record)
 
     def heterogeneity(self, terms: str | Sequence[str]) -> Heterogeneity:
         """The best linear projection of the compliers' effect on a formula's terms.
@@ -244,40 +249,37 @@ class Fit(CellResult):
 
     def bloom(self) -> Bloom:
         """Check the conditions of the Bloom result, and give P(G = g | D_t = 1, E = e)."""
-        with self._record.rows("bloom()", own_cells=True) as (solution, link):
-            return bloom(solution, np.asarray(link.cells))
+        return bloom(self._record)
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True, window: Any = None) -> Axes:
         """The cells, cohort by cohort, with pointwise intervals and simultaneous bands."""
-        return plots.plot({"": self}, ax, bands=bands, window=window)
+        return plots.overlay({"": self._picture(window, bands)}, ax)
 
     def plot_event_study(
         self, axes: Sequence[Axes] | None = None, *, bands: bool = True, window: Any = None
     ) -> Any:
         """Event studies of the first stage, the reduced form and the LATT; or plain DiD's one."""
-        return plots.side_by_side(self._event_studies(), axes, bands=bands, window=window)
+        pictures = [study._picture(window, bands) for study in self._event_studies()]
+        return plots.side_by_side(pictures, axes)
 
     def _event_studies(self) -> list[Aggregate]:
-        parts = ["first_stage", "reduced_form"] * (self._record.form == "ratio")
-        whole = ["estimate"] * bool(self._record.cells.has("estimate").any() or not parts)
-        return [self.aggregate(of=of) for of in parts + whole]
+        if not self._record.specification.one_ratio:
+            return [self.aggregate()]
+        studies = [self.aggregate(of=side) for side in _SIDES[::-1]]
+        if self._record.cells.has("estimate").any():
+            studies.append(self.aggregate())
+        return studies
 
     def _plotted(self) -> tuple[pd.DataFrame, Estimates, Float[np.ndarray, " rows"] | None]:
         return *super()._plotted()[:2], self._record.cells.event_time
 
     def plot_means(self, axes: Sequence[Axes] | None = None) -> Any:
         """Each cohort's mean treatment and outcome over time, with its date of exposure."""
-        with self._record.rows("plot_means()", own_cells=True) as (solution, link):
-            means = diagnostics.means(solution, np.asarray(link.cells))
-        return diagnostic_plots.cohort_means(means, diagnostics.starts(solution.design), axes)
+        return diagnostic_plots.cohort_means(*diagnostics.cohort_means(self._record), axes)
 
     def plot_overlap(self, ax: Axes | None = None, *, cell: tuple[Any, Any] | None = None) -> Axes:
         """The propensities of the exposed and the controls, in one cell or in the worst."""
-        with self._record.rows("plot_overlap()", own_cells=True) as (solution, link):
-            found = diagnostics.histogram(
-                solution, np.asarray(link.cells), self._record.cells, cell
-            )
-        return diagnostic_plots.overlap(*found, ax)
+        return diagnostic_plots.overlap(*diagnostics.histogram(self._record, cell), ax)
 
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Each covariate's standardised difference in every cell, before and after weighting."""

@@ -1,241 +1,184 @@
-"""All that a result knows without the rows, and its link to the rows while they are at hand."""
+"""All that a result knows without the rows: its parts, and their joint state."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jidid.design.design import Design
-from jidid.errors import InputError, check_integer, listing, show
-from jidid.estimands.presets import PRESETS
+from jidid.engine import Run
+from jidid.errors import counted
 from jidid.inference.cells import CellTable
-from jidid.inference.state import FEW_CLUSTERS, Function, State, StateParts
-from jidid.influence.block import basis
-from jidid.notes import warn
-from jidid.options import Options
-from jidid.passes.refit import bootstrap_states
-from jidid.passes.solution import Solution
-from jidid.reading.source import Supply
-from jidid.report import wording
-from jidid.results.cautions import BORROWING
+from jidid.inference.first_stage import with_statuses
+from jidid.inference.state import State, StateParts
+from jidid.notes import Kind, Note, distinct, merged
+from jidid.results.lineage import CellMap, Step
+from jidid.results.part import Part
+from jidid.specification import Facts, Inference, Sample, Specification
 
-
-class Call(NamedTuple):
-    """What a fit was made from, and the stages, for a result that reads the table again."""
-
-    supply: Supply
-    options: Options
-    solve: Callable[[Supply, Options], AbstractContextManager[Solution]]
-    record: Callable[[Supply, Options], Record]
+# Parts that each lose other cells would bury every other note of their whole.
+_MOST_FAILURE_NOTES = 4
 
 
 @dataclass(frozen=True)
-class Link:
-    call: Call
-    design: Design
-    reopen: Callable[[], AbstractContextManager[Solution]]
-    value: Float[np.ndarray, " root"]  # the whole solution's state
-    transform: Function  # from that state to the result's own
-    cells: (
-        Int[np.ndarray, " cells"] | None
-    )  # the result's cells among the solution's; None if derived
+class Whole:
+    """What a mapping of parts has that none of them has alone."""
 
-    def then(self, function: Function, cells: np.ndarray | None) -> Link:
-        own = None if cells is None or self.cells is None else self.cells[cells]
-        return replace(self, transform=lambda x: function(self.transform(x)), cells=own)
-
-    def gradient(self) -> Float[np.ndarray, "entries root"]:
-        return self.transform(basis(self.value)).influence
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled fit, like a saved one, leaves its rows behind."""
-        return type(None), ()
-
-    def __deepcopy__(self, memo: Any) -> Link:
-        return self
-
-
-class Own(NamedTuple):
-    """What differs between the outcomes of one result."""
-
-    sample: pd.DataFrame
-    small: bool
-    link: Link | None
-
-
-@dataclass(frozen=True)
-class Part:
-    """One outcome, subgroup and component."""
-
-    key: dict[str, Any]  # those three, as far as there are several
-    notes: tuple[str, ...]
-    own: Own | None = None
+    specification: Specification
+    samples: tuple[Sample, ...]  # over all subgroups: one, or one for each outcome if they differ
+    # For each outcome, the used clusters that each two of its subgroups share, if any do.
+    shared_clusters: tuple[list[list[int]] | None, ...] = ()
 
     @property
-    def label(self) -> Any:
-        values = tuple(self.key.values())
-        return values[0] if len(values) == 1 else values
+    def outcomes(self) -> list[Any]:
+        outcome = self.specification.outcome
+        return outcome if isinstance(outcome, list) else [outcome]
 
-    def __str__(self) -> str:
-        return ", ".join(f"{name} = {show(value)}" for name, value in self.key.items())
+    def sample_of(self, outcome: Any) -> Sample:
+        return self.samples[self.outcomes.index(outcome) if self.samples[1:] else 0]
 
 
-@dataclass(frozen=True)
+class Bootstrap(NamedTuple):
+    failed_draws: int
+    seed: int | None  # None if an old release saved it
+
+
+class Derivation(NamedTuple):
+    """A new part, as a map of the cells of some of a record's."""
+
+    map: CellMap
+    inputs: tuple[int, ...]
+    part: Part  # with its facts; its cells and lineage are yet to be made
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
-    cells: CellTable
-    state: State
-    options: dict[str, Any]
-    form: str  # "ratio"; "level", without a first stage; or "difference", of two ratios
-    several: bool  # whether the parts are subgroups or components, to be looked up by label
+    """The state has every part's reduced forms, then their first stages, and then their sizes."""
+
     parts: tuple[Part, ...]
-    sample: pd.DataFrame
-    notes: tuple[str, ...]
-    failed_draws: int = 0
-    link: Link | None = None
+    state: State
+    whole: Whole | None = None  # None: the record is of its one part
+    bootstrap: Bootstrap | None = None
+    run: Run | None = None  # None once it has been saved
 
     @property
-    def level(self) -> float:
-        return self.options["level"]
+    def part(self) -> Part:
+        (part,) = self.parts
+        return part
 
     @property
-    def all_notes(self) -> tuple[str, ...]:
-        return (*self.notes, *self.by_part([part.notes for part in self.parts]))
+    def specification(self) -> Specification:
+        return (self.whole or self.part).specification
 
-    def by_part(self, notes: Sequence[Sequence[str]]) -> list[str]:
-        """Each part's notes. One that several have is given once, with where it holds."""
-        found = []
-        for note in dict.fromkeys(note for own in notes for note in own):
-            where = [str(p) for p, own in zip(self.parts, notes, strict=True) if note in own]
-            found.append(
-                note if len(where) == len(notes) else f"Where {listing(where, 12, ' or ')}: {note}"
-            )
-        return found
+    @cached_property
+    def cells(self) -> CellTable:
+        return CellTable.joined([part.cells for part in self.parts])
 
-    def header(self) -> list[str]:
-        lines = wording.design_lines(self.options, self.sample, self.state.draw_count)
-        return [*lines, wording.inference(self.state.inference, self.state.fewest)]
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        if self.whole is None:
+            return distinct([*self.part.sample.notes, *self.part.notes])
+        samples = zip(self.whole.outcomes, self.whole.samples, strict=False)
+        on_rows = merged({f"outcome = {name!r}": sample.notes for name, sample in samples})
+        return (*on_rows, *self.by_part([part.notes for part in self.parts]))
 
-    def require_preset(self, call: str) -> None:
-        if self.options["method"] not in PRESETS:
-            raise InputError(
-                f"{call} is about the outcome's own effect, and this fit is of "
-                f"{self.options['method']}. Call it on a fit with method='dr'."
-            )
+    @cached_property
+    def facts(self) -> Facts:
+        inference = inference_of(self.state)
+        if self.whole is None:
+            part = self.part
+            return Facts(part.specification, (part.sample,), inference, self.notes, part.name)
+        return Facts(self.whole.specification, self.whole.samples, inference, self.notes)
 
-    def require_placebos(self, call: str, *, universal: bool) -> None:
-        if self.options.get("rebase") or "difference" in self.parts[0].key:
-            made = "has been rebased" if self.options.get("rebase") else "is a difference"
-            raise InputError(
-                f"{call} needs a fit's own placebo cells, and this one {made}. Call it on the "
-                "fit that this was made from."
-            )
-        if not (~self.cells.post & ~self.cells.anticipating & ~self.cells.failed).any():
-            raise InputError(
-                f"{call} needs placebo cells, and this fit has none. Estimate with placebo=True, "
-                "on data in which a cohort has two periods before exposure."
-            )
-        if universal and self.options["base_period"] != "universal":
-            raise InputError(
-                f"{call} needs each cohort's cells to start from one base period. Estimate with "
-                "base_period='universal'."
-            )
-        if universal and np.isnan(self.cells.base_event_time).any():
-            raise InputError(
-                f"{call} needs the base periods, which an older release did not save with this "
-                "fit. Estimate it again."
-            )
+    def by_part(self, notes: Sequence[Sequence[Note]]) -> list[Note]:
+        """Some notes on each part, as notes on all. One that only some have says where it holds."""
+        found = merged({part.name: each for part, each in zip(self.parts, notes, strict=True)})
+        failures = [note for note in found if note.kind is Kind.FAILED_CELLS and note.where]
+        if len(failures) <= _MOST_FAILURE_NOTES:
+            return found
+        folded = set(failures[_MOST_FAILURE_NOTES - 1 :])
+        text = f"Other parts have {counted(len(folded), 'more note')} on cells without an estimate."
+        rest = Note(Kind.FAILED_CELLS, text, "See each part's notes, or the cells' status.")
+        return [*(note for note in found if note not in folded), rest]
 
-    def entries(self, parts: Any) -> Int[np.ndarray, " entries"]:
-        """Where the state of some parts is in this one."""
-        rows = np.flatnonzero(np.isin(self.cells.part, parts))
-        at = StateParts.of(np.arange(len(self.state.value)), len(self.cells))
-        sizes = at.size[np.unique(self.cells.share[rows])]
-        return StateParts(at.reduced_form[rows], at.first_stage[rows], sizes).joined()
+    def entries(self, part: int) -> Int[np.ndarray, " entries"]:
+        """Where one part's state is in this one."""
+        cells, sizes = self._edges
+        rows = np.arange(cells[part], cells[part + 1])
+        shares = 2 * cells[-1] + np.arange(sizes[part], sizes[part + 1])
+        return np.concatenate([rows, cells[-1] + rows, shares])
 
-    def restricted(self, parts: Any, several: bool = False) -> Record:
-        rows, entries = np.flatnonzero(np.isin(self.cells.part, parts)), self.entries(parts)
-        cells = self.cells.take(rows)
-        share = np.unique(cells.share, return_inverse=True)[1]
-        record = replace(
-            self,
-            cells=replace(cells, share=share, part=np.searchsorted(parts, cells.part)),
-            state=self.state.take(entries),
-            several=several,
-            parts=tuple(self.parts[part] for part in parts),
-            link=self.link and self.link.then(lambda x: x[entries], rows),
-        )
-        part = record.parts[0]
-        if several or part.own is None:
-            return record
-        return replace(
-            record,
-            state=record.state if part.own.small else replace(record.state, working=None),
-            options=self.options | {"outcome": part.key["outcome"]},
-            parts=(replace(part, own=None),),
-            sample=part.own.sample,
-            link=record.link or part.own.link,
-        )
+    @cached_property
+    def _edges(self) -> Int[np.ndarray, "2 parts+1"]:
+        counts = [(len(part.cells), part.cells.sizes) for part in self.parts]
+        return np.cumsum([(0, 0), *counts], axis=0).T
 
-    def linked(self, call: str, *, own_cells: bool = False) -> Link:
-        if self.link is None and any(part.own and part.own.link for part in self.parts):
-            raise InputError(
-                f"{call} needs one set of rows, and these outcomes are missing in different ones. "
-                "Call it on each outcome's fit, or keep the rows that have them all."
-            )
-        if self.link is None:
-            raise InputError(
-                f"{call} needs the rows, which a saved fit does not hold. Call it on the result of "
-                "jidid.estimate, where the data is."
-            )
-        if own_cells and self.link.cells is None:
-            raise InputError(f"{call} describes one group. Call it on each, not on a difference.")
-        return self.link
+    def member(self, part: int) -> Record:
+        """The record of one part alone."""
+        return self.restricted([part], None)
 
-    @contextmanager
-    def rows(self, call: str, *, own_cells: bool = False) -> Iterator[tuple[Solution, Link]]:
-        link = self.linked(call, own_cells=own_cells)
-        with link.reopen() as solution:
-            yield solution, link
+    def restricted(self, positions: Sequence[int], whole: Whole | None) -> Record:
+        parts = tuple(self.parts[at] for at in positions)
+        entries = side_by_side([self.entries(at) for at in positions], parts)
+        return replace(self, parts=parts, state=own_state(self.state, entries, parts), whole=whole)
 
-    def bootstrapped(self, draws: int, seed: int) -> Record:
-        check_integer("draws", draws, 10)
-        check_integer("seed", seed, 0)
-        with self.rows("bootstrap()") as (solution, link):
-            states = bootstrap_states(solution, draws, seed)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            states = link.transform(states)
-        states = states[:, np.isfinite(states).all(0)]
-        exact = np.diag(self.state.covariance) == 0
-        states[exact] = self.state.value[exact, None]
-        failed = draws - states.shape[1]
-        if 2 * failed > draws:
-            raise InputError(
-                f"{failed:,} of {draws:,} bootstrap draws failed, as overlap is poor. Use fewer "
-                "covariates, or the fit's own standard errors."
-            )
-        notes = [f"{failed:,} of {draws:,} bootstrap draws failed, and are left out."] * (
-            failed > 0
-        )
-        if self.state.fewest < FEW_CLUSTERS:
-            notes.append(
-                f"A cohort or control group has under {FEW_CLUSTERS} effective clusters, so the "
-                "bootstrap's intervals are too narrow. Report the fit's own small-sample intervals."
-            )
-        warn(notes)
-        covariance = np.cov(states - self.state.value[:, None])
-        state = State(self.state.value, covariance, states, effective=self.state.effective)
-        record = self.without_notes([BORROWING])
-        return replace(record, state=state, failed_draws=failed, notes=(*record.notes, *notes))
+    def derived(self, derivations: Sequence[Derivation], whole: Whole | None) -> Record:
+        """The record of new parts, each with the map that made it added to its lineage."""
+        plans = [each.map(*(self.parts[at].cells for at in each.inputs)) for each in derivations]
+        counts = [len(plan.cells) for plan in plans]
 
-    def without_notes(self, marks: Sequence[str]) -> Record:
-        def kept(notes: tuple[str, ...]) -> tuple[str, ...]:
-            return tuple(note for note in notes if not any(mark in note for mark in marks))
+        def function(state: Any) -> Any:
+            states = [
+                plan.function(*(state[self.entries(at)] for at in each.inputs))
+                for each, plan in zip(derivations, plans, strict=True)
+            ]
+            return StateParts.side_by_side(states, counts)
 
-        parts = tuple(replace(part, notes=kept(part.notes)) for part in self.parts)
-        return replace(self, parts=parts, notes=kept(self.notes))
+        parts = []
+        for each, plan in zip(derivations, plans, strict=True):
+            inputs = tuple(filter(None, (self.parts[at].lineage for at in each.inputs)))
+            lineage = Step(each.map, plan, inputs) if inputs else None
+            parts.append(replace(each.part, cells=plan.cells, lineage=lineage))
+        record = replace(self, parts=tuple(parts), state=self.state.transformed(function))
+        return replace(record, whole=whole)._with_statuses_and_counts()
+
+    def _with_statuses_and_counts(self) -> Record:
+        """A map can make a first stage zero, and changes which clusters each entry rests on."""
+        state, variance, parts = self.state, np.diag(self.state.covariance), []
+        for at, part in enumerate(self.parts):
+            entries = self.entries(at)
+            cells = with_statuses(part.cells, state.value[entries], variance[entries])
+            parts.append(replace(part, cells=cells))
+        if state.effective is not None:
+            fewest, sizes = self.cells.clusters.min(1), np.full(self.cells.sizes, np.inf)
+            state = replace(state, effective=StateParts(fewest, fewest, sizes).joined())
+        if not any(part.small for part in parts):
+            state = replace(state, working=None)
+        return replace(self, parts=tuple(parts), state=state)
+
+    def with_notes(self, notes: Sequence[Sequence[Note]]) -> Record:
+        """With these in place of each part's."""
+        pairs = zip(self.parts, notes, strict=True)
+        return replace(self, parts=tuple(replace(p, notes=distinct(new)) for p, new in pairs))
+
+
+def side_by_side(states: Sequence[Any], parts: Sequence[Part]) -> Any:
+    """A record's vector, from one for each of its parts."""
+    if len(parts) == 1:
+        return states[0]
+    return StateParts.side_by_side(states, [len(part.cells) for part in parts])
+
+
+def own_state(state: State, entries: Int[np.ndarray, " some"], parts: Sequence[Part]) -> State:
+    """Some parts' state, which is asymptotic unless one of them has few clusters."""
+    if not any(part.small for part in parts):
+        state = replace(state, working=None)
+    return state.take(entries)
+
+
+def inference_of(state: State) -> Inference:
+    return Inference(state.inference, state.fewest, state.draw_count)

@@ -13,15 +13,27 @@ from jidid.errors import InputError, check_choice, check_fraction, check_integer
 from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
 from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
-from jidid.notes import warn
+from jidid.notes import Kind, Note, as_strings, warn
 from jidid.passes.multipliers import TWO_POINT, multiplier_draws
 from jidid.report import display, tables, wording
+from jidid.report.plots import Picture
 from jidid.report.sheet import Sheet
 from jidid.results.record import Record
+from jidid.results.rows import open_rows
+from jidid.specification import Facts
+
+MOST_BAND_DRAWS = 10_000_000
+# Two-point multipliers keep every row's error in every draw, and this many take 2 GB.
+_MOST_KEPT_ERRORS = 2**28
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(tables.Tabular):
+    """Rows of estimates with their joint covariance.
+
+    A subclass says what identifies a row, what its estimates are, and what it is called.
+    """
+
     _record: Record
 
     def _keys(self) -> dict[str, Any]:
@@ -34,38 +46,32 @@ class Result(tables.Tabular):
     def _title(self) -> str:
         raise NotImplementedError
 
+    @property
+    def _facts(self) -> Facts:
+        return self._record.facts
+
+    @property
+    def _of(self) -> str:
+        """Which of the estimate, the reduced form and the first stage the rows are."""
+        return "estimate"
+
     def _quantity(self) -> str:
-        return wording.quantity(self._record.options, self._record.form, getattr(self, "of", ""))
+        return wording.quantity(self._facts.specification, self._of)
 
     def _axis(self) -> str:
-        return wording.axis(self._record.options, self._record.form, getattr(self, "of", ""))
+        return wording.axis(self._facts.specification, self._of)
 
-    def _parts(self) -> tuple[Estimates, Estimates] | None:
-        """The reduced forms and the first stages, if the frame is to have them."""
+    def _sides(self) -> tuple[Estimates, Estimates] | None:
+        """The rows' reduced forms and first stages, if the frame is to have them."""
         return None
 
     def _first_stage(self) -> Estimates | None:
         """One for the whole result, if it has one."""
         return None
 
-    def _picture(self, window: Any, bands: bool) -> pd.DataFrame:
-        """The rows that a plot shows. Its band covers just those."""
-        frame, estimates, event_time = self._plotted()
-        shown = ~np.isnan(estimates.value)
-        if window is not None:
-            if event_time is None:
-                raise InputError("window has no effect here: these rows are not event times.")
-            low, high = check_window("window", window)
-            shown &= (low <= event_time) & (event_time <= high)
-        estimates = estimates[shown]
-        frame = frame[shown].reset_index(drop=True).assign(**estimates.columns(self.level))
-        if not bands or frame.empty:
-            return frame
-        return _banded(
-            frame,
-            estimates,
-            simultaneous_critical_value(estimates, self.level, DEFAULT_DRAWS, 0, None),
-        )
+    def _base(self) -> float | None:
+        """The event time of the base period, if the rows are event times that share one."""
+        return None
 
     def _plotted(self) -> tuple[pd.DataFrame, Estimates, Float[np.ndarray, " rows"] | None]:
         """Keys, with whether each row is a `scaled` lead; the estimates; any event times."""
@@ -77,34 +83,34 @@ class Result(tables.Tabular):
     @property
     def level(self) -> float:
         """The confidence level of every interval and band."""
-        return self._record.level
+        return self._facts.specification.level
 
     @property
     def inference(self) -> str:
         """What the intervals and tests rest on: "small", "asymptotic" or "bootstrap"."""
-        return self._record.state.inference
+        return self._facts.inference.kind
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The warnings that were issued for this result."""
-        return self._record.all_notes
+        """What a reader of this result should know. All that do more than inform were warnings."""
+        return as_strings(self._facts.notes)
 
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `estimate`, as plain values."""
-        return {k: list(v) if isinstance(v, list) else v for k, v in self._record.options.items()}
+        return self._facts.specification.as_options()
 
     @property
     def sample(self) -> pd.DataFrame:
         """Every row supplied: used, or dropped and why, with its units, clusters and cohorts."""
-        return self._record.sample.copy()
+        return self._facts.sample_frame()
 
     def to_frame(self) -> pd.DataFrame:
         """A new pandas frame: the keys, `estimate`, `se`, `ci_low`, `ci_high`, `p_value`, `df`."""
-        frame, parts = self._frame(None), self._parts()
-        if parts is None:
+        frame, sides = self._frame(None), self._sides()
+        if sides is None:
             return frame
-        frame = frame.assign(**part_columns(*parts))
+        frame = frame.assign(**side_columns(*sides))
         return frame.assign(F=(frame["first_stage"] / frame["first_stage_se"]) ** 2)
 
     def _frame(self, of: str | None) -> pd.DataFrame:
@@ -130,40 +136,45 @@ class Result(tables.Tabular):
     ) -> pd.DataFrame:
         """`to_frame()` with `band_low` and `band_high`, which cover all rows at once.
 
-        The multiplier bootstrap takes 9,999 `draws` unless told otherwise. "mammen" and
-        "rademacher" draw one multiplier for each cluster, and so need the rows. A result of
-        `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal scale: each row
-        takes the quantile of its own t distribution that has the same tail.
+        The multiplier bootstrap takes 9,999 `draws` unless told otherwise, and at most 10,000,000.
+        "mammen" and "rademacher" draw one multiplier for each cluster, and so need the rows. A
+        result of `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal scale:
+        each row takes the quantile of its own t distribution that has the same tail.
         """
         check_choice("multipliers", multipliers, ("gaussian", *TWO_POINT))
         estimates = self._estimates(of)
         if estimates.draws is not None and (draws, seed, multipliers) != (None, 0, "gaussian"):
             raise InputError("A bootstrap's bands come from its own draws. Call bands() bare.")
-        count = DEFAULT_DRAWS if draws is None else draws
-        check_integer("draws", count, 10)
+        count, limit = DEFAULT_DRAWS if draws is None else draws, MOST_BAND_DRAWS
+        if multipliers != "gaussian":
+            limit = min(limit, _MOST_KEPT_ERRORS // len(estimates.value))
+        check_integer("draws", count, 10, limit)
         check_integer("seed", seed, 0)
 
         def by_cluster(gradient: np.ndarray) -> np.ndarray:
-            with self._record.rows(f"bands(multipliers={multipliers!r})") as (solution, link):
-                errors = multiplier_draws(
-                    solution, gradient @ link.gradient(), multipliers, count, seed
-                )
-            # The spread between splits, and a correction, are in no cluster's influence.
-            if len(solution.splits) > 1 or solution.tiling.small:
-                return errors / np.where(errors.any(1), errors.std(1), 1.0)[:, None]
-            return errors
+            return self._multiplier_draws(gradient, multipliers, count, seed)
 
         multiplier = None if multipliers == "gaussian" else by_cluster
         critical = simultaneous_critical_value(estimates, self.level, count, seed, multiplier)
         if multiplier and estimates.state.working and estimates.state.fewest < FEW_CLUSTERS:
-            warn(
-                [
-                    f"With so few clusters, {multipliers} multipliers alone give too narrow a "
-                    "band. This one is widened to at least that of bands(), the small-sample band."
-                ]
+            text = (
+                f"With so few clusters, {multipliers} multipliers alone give too narrow a band. "
+                "This one is widened to at least the small-sample band."
             )
+            warn([Note(Kind.METHOD, text, "That is the band of bands().")])
         frame = self.to_frame() if of in (None, "estimate") else self._frame(of)
         return _banded(frame, estimates, critical)
+
+    def _multiplier_draws(
+        self, gradient: Float[np.ndarray, "rows entries"], kind: str, draws: int, seed: int
+    ) -> Float[np.ndarray, "rows draws"]:
+        """Of the rows' errors, in units of their standard errors."""
+        with open_rows(self._record, f"bands(multipliers={kind!r})") as rows:
+            errors = multiplier_draws(rows.solutions, gradient @ rows.gradient(), kind, draws, seed)
+        # The spread between splits, and a correction, are in no cluster's influence.
+        if len(rows.solutions[0].splits) > 1 or self._record.state.working is not None:
+            return errors / np.where(errors.any(1), errors.std(1), 1.0)[:, None]
+        return errors
 
     def test(self, hypothesis: Any = "zero", value: Any = 0.0, *, of: str | None = None) -> Test:
         """Test that linear combinations of the rows equal `value`: Wald or, if small, sup-t.
@@ -181,17 +192,36 @@ class Result(tables.Tabular):
         return level or self.level
 
     def _sheet(self, digits: int | None = None, frame: pd.DataFrame | None = None) -> Sheet:
-        record = self._record
+        facts = self._facts
         frame = self.to_frame() if frame is None else frame
-        body = display.estimates(frame, list(self._keys()), self.level, record.form, digits)
-        return Sheet(self._title(), record.header(), body, [*self._footer()], self.notes)
+        body = display.estimates(frame, list(self._keys()), facts.specification, digits)
+        title = wording.titled(self._title(), facts)
+        return Sheet(title, wording.header(facts), body, self._footer(), facts.notes)
+
+    def _picture(self, window: Any, bands: bool) -> Picture:
+        """The rows that a plot shows. Its band covers just those."""
+        frame, estimates, event_time = self._plotted()
+        shown, base = ~np.isnan(estimates.value), self._base()
+        if window is not None:
+            if event_time is None:
+                raise InputError("window has no effect here: these rows are not event times.")
+            low, high = check_window("window", window)
+            shown &= (low <= event_time) & (event_time <= high)
+            base = base if base is not None and low <= base <= high else None
+        estimates = estimates[shown]
+        frame = frame[shown].reset_index(drop=True).assign(**estimates.columns(self.level))
+        if bands and not frame.empty:
+            critical = simultaneous_critical_value(estimates, self.level, DEFAULT_DRAWS, 0, None)
+            frame = _banded(frame, estimates, critical)
+        return Picture(frame, list(self._keys()), base, self._facts.specification, self._of)
+
+    # The hooks of the package maketables.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         frame = self.to_frame()
-        frame.index = pd.Index(
-            map(display.harmless, display.row_names(frame, list(self._keys()))), name="Coefficient"
-        )
+        names = display.row_names(frame, list(self._keys()))
+        frame.index = pd.Index(map(display.harmless, names), name="Coefficient")
         columns = {"estimate": "b", "se": "se", "p_value": "p"}
         if self.level == 0.95:
             columns |= {"ci_low": "ci95l", "ci_high": "ci95u"}
@@ -199,16 +229,16 @@ class Result(tables.Tabular):
         return table.assign(t=table["b"] / table["se"])
 
     def __maketables_stat__(self, key: str) -> Any:
-        used = self._record.sample.iloc[0]
-        clustered = self._record.options["cluster"] is not None
-        found = {"N": used["rows"], "n_clusters": used["clusters"] if clustered else None}
-        return (
-            found | {"se_type": display.harmless(wording.clustering(self._record.options))}
-        ).get(key)
+        specification, used = self._facts.specification, self._facts.samples[0].used
+        return {
+            "N": used.rows,
+            "n_clusters": None if specification.cluster is None else used.clusters,
+            "se_type": display.harmless(wording.clustering(specification)),
+        }.get(key)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return str(self._record.options["outcome"])
+        return str(self._facts.specification.outcome)
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
@@ -216,14 +246,13 @@ class Result(tables.Tabular):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        options = self._record.options
-        cluster = options["cluster"] or options["unit"]
+        cluster = self._facts.specification.clustered_by
         if cluster is None:
             return {"vcov_type": "hetero", "clustervar": None}
         return {"vcov_type": "cluster", "clustervar": display.harmless(wording.name_of(cluster))}
 
 
-def part_columns(top: Estimates, bottom: Estimates) -> dict[str, Float[np.ndarray, " rows"]]:
+def side_columns(top: Estimates, bottom: Estimates) -> dict[str, Float[np.ndarray, " rows"]]:
     return {
         "first_stage": bottom.value,
         "first_stage_se": bottom.se,

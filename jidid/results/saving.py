@@ -8,47 +8,37 @@ import json
 import os
 import re
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.state import State
 from jidid.inference.working import WorkingModel
+from jidid.notes import Kind, Note
 from jidid.report.files import write_atomically
-from jidid.results.record import Own, Part, Record
+from jidid.results import migrations
+from jidid.results.part import Part
+from jidid.results.record import Bootstrap, Record, Whole
+from jidid.specification import Counts, Sample, Specification
 
-FORMAT, VERSION = "jidid-fit", 2
+FORMAT, VERSION = "jidid-fit", 3
+_MIGRATIONS = {1: migrations.from_version_1, 2: migrations.from_version_2}
+
+Saved = dict[str, Any]
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
-    cells = {field.name: getattr(record.cells, field.name) for field in fields(CellTable)}
-    state = record.state
     fit = {
-        "options": record.options,
-        "form": record.form,
-        "several": record.several,
-        "parts": [
-            {"key": {n: _label(v) for n, v in p.key.items()}, "notes": p.notes}
-            | ({"sample": p.own.sample.to_dict("split"), "small": p.own.small} if p.own else {})
-            for p in record.parts
-        ],
-        "notes": record.notes,
-        "sample": record.sample.to_dict("split"),
-        "cells": {
-            n: _labels(v) if isinstance(v, pd.Index) else _finite(v) for n, v in cells.items()
-        },
-        "value": state.value.tolist(),
-        "covariance": state.covariance.tolist(),
-        "draws": _listed(state.draws),
-        "failed_draws": record.failed_draws,
-        "effective": None if state.effective is None else list(map(_label, state.effective)),
-        "working": state.working and {n: _listed(v) for n, v in vars(state.working).items()},
+        "parts": list(map(_save_part, record.parts)),
+        "whole": record.whole and _save_whole(record.whole),
+        "state": _save_state(record.state),
+        "bootstrap": record.bootstrap
+        and {n: _label(v) for n, v in record.bootstrap._asdict().items()},
     }
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(fit), "fit": fit}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
@@ -69,41 +59,112 @@ def read_record(path: str | os.PathLike[str]) -> Record:
             f"{path} has format version {version}, and this jidid reads up to {VERSION}. It was "
             "saved by a newer jidid: upgrade to open it."
         )
-    if version not in (1, VERSION) or document.get("sha256") != _checksum(document.get("fit")):
+    if version not in (*_MIGRATIONS, VERSION) or document.get("sha256") != _checksum(
+        document.get("fit")
+    ):
         raise _damaged(path, "its contents have changed since it was saved")
     try:
-        return _record(_from_version_1(document["fit"]) if version == 1 else document["fit"])
-    except (KeyError, TypeError, ValueError) as error:
+        fit = document["fit"]
+        for older in range(int(document["version"]), VERSION):
+            fit = _MIGRATIONS[older](fit)
+        return _read_record(fit)
+    except (LookupError, TypeError, ValueError) as error:
         raise _damaged(path, f"its structure is wrong ({error})") from error
 
 
-def _from_version_1(fit: dict[str, Any]) -> dict[str, Any]:
-    """Its inference was asymptotic throughout, joint tests included."""
-    options = fit["options"] | {"inference": "asymptotic"}
-    cells, used = fit["cells"], fit["sample"]["data"][0]
-    counts = np.column_stack([cells["n_exposed"], cells["n_control"]])
-    cells = cells | {
-        "base_event_time": _base_between(cells)
-        if options["base_period"] == "universal"
-        else [None] * len(counts),
-        "clusters": counts.clip(max=used[fit["sample"]["columns"].index("clusters")]),
+def _read_record(fit: Saved) -> Record:
+    whole, bootstrap = fit["whole"], fit["bootstrap"]
+    return Record(
+        tuple(map(_read_part, fit["parts"])),
+        _read_state(fit["state"]),
+        whole and _read_whole(whole),
+        bootstrap and Bootstrap(**bootstrap),
+    )
+
+
+def _save_part(part: Part) -> Saved:
+    columns = {f.name: getattr(part.cells, f.name) for f in fields(CellTable) if f.name != "part"}
+    return {
+        "key": {name: _label(value) for name, value in part.key.items()},
+        "specification": asdict(part.specification),
+        "cells": {
+            name: _labels(column) if isinstance(column, pd.Index) else _finite(column)
+            for name, column in columns.items()
+        },
+        "sample": _save_sample(part.sample),
+        "notes": list(map(asdict, part.notes)),
+        "small": part.small,
     }
-    return fit | {"options": options, "cells": cells, "effective": None, "working": None}
 
 
-def _base_between(cells: dict[str, Any]) -> Float[np.ndarray, " cells"]:
-    """The base period is the one gap in a cohort's event times, if they are evenly spaced."""
-    event_time, share = np.array(cells["event_time"], float), np.array(cells["share"])
-    later = np.array(cells["post"]) | np.array(cells["anticipating"])
-    steps = np.diff(np.unique(event_time))
-    base = np.full(len(share), np.nan)
-    for own in share == np.unique(share)[:, None]:
-        if len(steps) and (own & later).any():
-            guess = event_time[own & later].min() - steps.min()
-            every = np.unique([*event_time[own], guess])
-            if guess not in event_time[own] and np.allclose(np.diff(every), steps.min()):
-                base[own] = guess
-    return base
+def _read_part(saved: Saved) -> Part:
+    types = {"base_event_time": float, "clusters": float, "status": object}
+    cells: dict[str, Any] = {
+        name: _index(values) if isinstance(values, dict) else np.array(values, types.get(name))
+        for name, values in saved["cells"].items()
+    }
+    return Part(
+        {name: _unlabel(value) for name, value in saved["key"].items()},
+        Specification(**saved["specification"]),
+        CellTable(**cells, part=np.zeros(len(cells["post"]), int)),
+        _read_sample(saved["sample"]),
+        _read_notes(saved["notes"]),
+        saved["small"],
+    )
+
+
+def _save_whole(whole: Whole) -> Saved:
+    return {
+        "specification": asdict(whole.specification),
+        "samples": list(map(_save_sample, whole.samples)),
+        "shared_clusters": whole.shared_clusters,
+    }
+
+
+def _read_whole(saved: Saved) -> Whole:
+    samples = tuple(map(_read_sample, saved["samples"]))
+    return Whole(Specification(**saved["specification"]), samples, tuple(saved["shared_clusters"]))
+
+
+def _save_sample(sample: Sample) -> Saved:
+    return {
+        # A list, since tools that rewrite JSON need not keep the order of an object's keys.
+        "lines": [[line, *counts] for line, counts in sample.lines.items()],
+        "notes": list(map(asdict, sample.notes)),
+        "all_subgroups": sample.all_subgroups,
+    }
+
+
+def _read_sample(saved: Saved) -> Sample:
+    lines = {line: Counts(*counts) for line, *counts in saved["lines"]}
+    return Sample(lines, _read_notes(saved["notes"]), saved["all_subgroups"])
+
+
+def _read_notes(saved: list[Saved]) -> tuple[Note, ...]:
+    return tuple(Note(**note | {"kind": Kind(note["kind"])}) for note in saved)
+
+
+def _save_state(state: State) -> Saved:
+    return {
+        "value": state.value.tolist(),
+        "covariance": state.covariance.tolist(),
+        "draws": _listed(state.draws),
+        "effective": None if state.effective is None else list(map(_label, state.effective)),
+        "working": state.working and {n: _listed(v) for n, v in vars(state.working).items()},
+        "unknown": _listed(state.unknown),
+    }
+
+
+def _read_state(saved: Saved) -> State:
+    state = State(
+        _array(saved["value"], float),
+        _array(saved["covariance"], float),
+        _array(saved["draws"], float),
+        saved["working"] and WorkingModel(**{n: _array(v) for n, v in saved["working"].items()}),
+        _array(saved["effective"] and list(map(_unlabel, saved["effective"])), float),
+        _array(saved["unknown"], bool),
+    )
+    return state.take(saved["order"]) if "order" in saved else state
 
 
 def _finite(array: np.ndarray) -> Any:
@@ -120,43 +181,6 @@ def _listed(array: np.ndarray | None) -> Any:
 
 def _array(values: Any, dtype: Any = None) -> Any:
     return None if values is None else np.array(values, dtype)
-
-
-def _record(fit: dict[str, Any]) -> Record:
-    cells: dict[str, Any] = {
-        name: _index(values) if isinstance(values, dict) else np.array(values)
-        for name, values in fit["cells"].items()
-    }
-    cells |= {name: cells[name].astype(float) for name in ("base_event_time", "clusters")}
-    state = State(
-        _array(fit["value"], float),
-        _array(fit["covariance"], float),
-        _array(fit["draws"], float),
-        fit["working"] and WorkingModel(**{n: _array(v) for n, v in fit["working"].items()}),
-        _array(fit["effective"] and list(map(_unlabel, fit["effective"])), float),
-    )
-    return Record(
-        CellTable(**cells | {"status": cells["status"].astype(object)}),
-        state,
-        fit["options"],
-        fit["form"],
-        fit["several"],
-        tuple(
-            Part(
-                {n: _unlabel(v) for n, v in p["key"].items()},
-                tuple(p["notes"]),
-                Own(_sample(p), p["small"], None) if "sample" in p else None,
-            )
-            for p in fit["parts"]
-        ),
-        _sample(fit),
-        tuple(fit["notes"]),
-        fit["failed_draws"],
-    )
-
-
-def _sample(saved: dict[str, Any]) -> pd.DataFrame:
-    return pd.DataFrame(**saved["sample"]).rename_axis("status")
 
 
 def _checksum(fit: Any) -> str:

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.api import fit_record
+from jidid.engine import Problem
 from jidid.errors import InputError, check_integer, counted, suggestion
-from jidid.inference.state import StateParts
-from jidid.notes import warn
+from jidid.notes import Kind, Note, distinct, warn, without
 from jidid.options import Options
 from jidid.reading.columns import Labels
+from jidid.results.assembly import fit_record
 from jidid.results.fits import result_of
-from jidid.results.record import Record
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
-from jidid.tiles.tiling import MANY_CLUSTERS
 
 _REPLICATION = "replication"
 _DEFAULTS = {"outcome": "outcome", "treatment": "treatment", "time": "time", "cohort": "cohort"}
+MOST_REPLICATIONS = 1_000_000
+# These depend on the draw, and a frame's statuses tell of them.
+_BY_CHANCE = (Kind.FAILED_CELLS, Kind.FIRST_STAGE, Kind.OVERLAP, Kind.NO_INTERVAL)
 _BATCH_ROWS, _BATCH_CELLS, _BATCH_DRAWS = 1_200_000, 320, 120
 
 
@@ -46,15 +47,15 @@ def monte_carlo(
         simulator: takes `seed=`, and returns a pandas frame with the same periods each time.
         estimators: names for keyword arguments of `estimate`. Outcome, treatment, time and cohort
             default to the columns of those names.
-        replications: how many tables to draw.
+        replications: how many tables to draw, up to 1,000,000.
         seed: of the first replication.
-        summary: makes a frame from one replication's fit. By default, `to_frame()`. The fit's
-            `sample` covers all the replications that were tiled with it.
+        summary: makes a frame from one replication's fit. By default, `to_frame()`. With `by`, the
+            mapping's own `sample` covers all the replications that were tiled with it.
 
     Returns:
         The frames, stacked, after the columns `estimator` and `replication`.
     """
-    check_integer("replications", replications, 1)
+    check_integer("replications", replications, 1, MOST_REPLICATIONS)
     check_integer("seed", seed, 0)
     if not isinstance(estimators, Mapping) or not estimators:
         raise InputError("estimators must map names to options, as in {'dr': dict(unit='unit')}.")
@@ -65,7 +66,7 @@ def monte_carlo(
     cells = max(_cell_bound(first, options) for options in calls.values())
     size = min(_BATCH_ROWS // max(len(first), 1), _BATCH_CELLS // cells, _BATCH_DRAWS) or 1
 
-    def run(start: int) -> list[tuple[pd.DataFrame, tuple[str, ...]]]:
+    def run(start: int) -> list[tuple[pd.DataFrame, tuple[Note, ...]]]:
         numbers = range(start, min(start + size, replications))
         draws = {r: simulator(seed=seed + r) if r else first for r in numbers}
         stack = _Stack(draws)
@@ -76,9 +77,10 @@ def monte_carlo(
     frames, notes = zip(*(each for batch in batches for each in batch), strict=True)
     results = pd.concat(frames, ignore_index=True)
     order = np.argsort(pd.Index(list(calls)).get_indexer(results["estimator"]), kind="stable")
-    notes = tuple(dict.fromkeys(note for some in notes for note in some))
+    notes = distinct(note for some in notes for note in some)
     if "status" in results and (failed := int((~results["status"].isin(["ok", "placebo"])).sum())):
-        notes += (f"{counted(failed, 'cell')} in all have no estimate. See the status column.",)
+        text = f"{counted(failed, 'cell')} in all have no estimate."
+        notes += (Note(Kind.FAILED_CELLS, text, "See the status column."),)
     warn(notes)
     return results.iloc[order].reset_index(drop=True)
 
@@ -120,7 +122,7 @@ class _Stack:
 
     def estimate(
         self, name: str, call: dict[str, Any], summary: Callable[[Any], pd.DataFrame] | None
-    ) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    ) -> tuple[pd.DataFrame, tuple[Note, ...]]:
         table, stacked, groups = self.table.copy(deep=False), dict(call), [None]
         table[_REPLICATION], stacked["by"] = self.position, _REPLICATION
         for option in ("unit", "instrument_by", "by"):
@@ -128,44 +130,33 @@ class _Stack:
                 stacked[option] = f"{option} in {_REPLICATION}"
                 table[stacked[option]], levels = self._kept_apart(call[option])
                 groups = levels if option == "by" else groups
-        record = fit_record(table, Options(**stacked), repeated=True)
+        record = fit_record(Problem.of(table, Options(**stacked), repeated=True))
 
         position, group = np.divmod([int(part.key["group"]) for part in record.parts], len(groups))
         if len(np.unique(position)) < len(self.numbers):
             raise InputError("A replication has no usable row. Check the simulator's columns.")
-        if (plenty := self._misjudged(record, position)).any():
-            kinds = (self.numbers[plenty], self.numbers[~plenty])
-            stacks = (_Stack({r: self.draws[r] for r in kind}) for kind in kinds)
-            frames, notes = zip(*(s.estimate(name, call, summary) for s in stacks), strict=True)
-            return pd.concat(frames).sort_values(_REPLICATION, kind="stable"), sum(notes, ())
-        parts = []
-        for part, own in zip(record.parts, group, strict=True):
-            key = part.key | {"group": groups[own]}
-            parts.append(replace(part, key={n: v for n, v in key.items() if v is not None}))
-        record = replace(record, parts=tuple(parts), options=Options(**call).describe())
+        assert record.whole is not None
+        asked = Options(**call).specification(ratio=record.specification.ratio)
+        whole, parts = replace(record.whole, specification=asked), []
+        for part, at in zip(record.parts, group, strict=True):
+            key = {n: v for n, v in (part.key | {"group": groups[at]}).items() if v is not None}
+            parts.append(replace(part, key=key, specification=asked))
+        record = replace(record, parts=tuple(parts), whole=whole)
         if summary is None:
             frame = result_of(record).to_frame()
             number = self.numbers[position[record.cells.part]]
         else:
-            several = bool(parts[0].key)
-            each = (np.flatnonzero(position == at) for at in range(len(self.numbers)))
-            summaries = [summary(result_of(record.restricted(own, several))) for own in each]
+            each = (np.flatnonzero(position == at).tolist() for at in range(len(self.numbers)))
+            mapping = whole if parts[0].key else None
+            summaries = [summary(result_of(record.restricted(some, mapping))) for some in each]
             if not all(isinstance(frame, pd.DataFrame) for frame in summaries):
                 raise InputError("summary must return a pandas frame, as fit.to_frame() does.")
             frame = pd.concat(summaries, ignore_index=True)
             number = self.numbers.repeat([len(own) for own in summaries])
         frame.insert(0, _REPLICATION, number)
         frame.insert(0, "estimator", name)
-        return frame, record.notes
-
-    def _misjudged(self, record: Record, position: np.ndarray) -> np.ndarray:
-        """The replications that "auto" corrects only because of the others in the stack."""
-        state, fewest = record.state, np.full(len(self.numbers), np.inf)
-        if record.options["inference"] != "auto" or not state.working or state.effective is None:
-            return np.zeros(len(fewest), bool)
-        effective = StateParts.of(state.effective, len(record.cells)).reduced_form
-        np.minimum.at(fewest, position[record.cells.part], effective)
-        return fewest >= MANY_CLUSTERS
+        notes = without((note for part in parts for note in part.notes), *_BY_CHANCE)
+        return frame, distinct([*whole.samples[0].notes, *notes])
 
     def _kept_apart(self, column: Any) -> tuple[np.ndarray, list[Any]]:
         """Labels that differ between replications and keep their order within each."""

@@ -1,73 +1,111 @@
-"""One state from those of several outcomes, each of which keeps its own inference."""
+"""One state for all outcomes, in which each has the inference that its own fit would have.
+
+The small-sample correction learns from an outcome's residuals, so each outcome is corrected on its
+own. The sandwich of them all then supplies the correlations between outcomes.
+"""
 
 from __future__ import annotations
 
-from itertools import pairwise, starmap
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jidid.inference.state import State
+from jidid.inference.state import State, StateParts
 from jidid.inference.working import WorkingModel
-from jidid.passes.influence import Corrected, influence_sums, outer_sums, range_length
+from jidid.passes.influence import Corrected, outer_sums
 from jidid.passes.solution import Solution
+from jidid.passes.solutions import Solutions
+from jidid.variance.covariance import estimate_state, state_with_influence
+from jidid.variance.sandwich import sandwich
+
+Square = Float[np.ndarray, "n n"]
+_ROUNDING = 1e-10  # relative: of two equal covariances, and of an eigenvalue that is zero
 
 
-def shared_outer_sums(
-    solutions: list[Solution], corrected: list[Corrected | None]
-) -> Float[np.ndarray, "states states"]:
-    """The sandwich of several solutions' states, end to end. Clusters are matched by label."""
-    if len(solutions) == 1 and len(solutions[0].splits) == 1:
-        return outer_sums(solutions[0], solutions[0].splits[0], corrected[0])
-    labels = [each.tiling.clusters for each in solutions]
-    every = labels[0].append(labels[1:]).unique()
-    every = every.sort_values() if all(own.is_monotonic_increasing for own in labels) else every
-    edges = np.cumsum([0, *(each.size for each in solutions)])
-    positions, step = [own.get_indexer(every) for own in labels], range_length(edges[-1])
-    total = np.zeros((edges[-1], edges[-1]))
-    for first in range(0, len(every), step):
-        sums = np.zeros((edges[-1], min(step, len(every) - first)))
-        for at, (solution, position) in enumerate(zip(solutions, positions, strict=True)):
-            own, rows = position[first : first + step], sums[edges[at] : edges[at + 1]]
-            span = own[own >= 0].min(initial=len(every)), own.max() + 1
-            ranges = influence_sums(solution, solution.splits, corrected=corrected[at], span=span)
-            for start, found in ranges if span[1] else ():
-                here = (start <= own) & (own < start + found.shape[1])
-                rows[:, here] = found[:, own[here] - start]
-        total += sums @ sums.T
-    return solutions[0].team.sum(total)
+class JointState(NamedTuple):
+    state: State
+    # For each solution and each of its outcomes, where the solution's entries are in `state`.
+    positions: list[Int[np.ndarray, "outcomes entries"]]
 
 
-def joined_state(states: list[State], sandwich: Float[np.ndarray, "entries entries"]) -> State:
-    """The states end to end, with the canonical correlations that the sandwich has between them."""
-    edges = np.cumsum([0, *(len(each.value) for each in states)])
-    covariance = sandwich.copy()
-    for at, each in zip(starmap(slice, pairwise(edges)), states, strict=True):
-        if not np.allclose(sandwich[at, at], each.covariance, 1e-10, 0):
-            carrier = _carrier(sandwich[at, at], each.covariance)
-            covariance[at] = carrier @ covariance[at]
-            covariance[:, at] = covariance[:, at] @ carrier.T
-        covariance[at, at] = each.covariance
-    counts = [each.effective for each in states if each.effective is not None]
+def joint_state(solutions: Solutions) -> JointState:
+    first = solutions[0]
+    outcomes = len(first.design.names.outcomes)
+    if len(solutions) == 1 and (outcomes == 1 or not first.tiling.small):
+        return JointState(estimate_state(first), [np.tile(np.arange(first.size), (outcomes, 1))])
+
+    states, taken, positions, corrected = [], list[int](), [], []
+    for solution, place in zip(solutions, solutions.slices, strict=True):
+        by_outcome, influence = _by_outcome(solution)
+        corrected.append(influence)
+        positions.append(np.full((len(by_outcome), solution.size), -1))
+        for position, (state, entries) in zip(positions[-1], by_outcome, strict=True):
+            position[entries] = len(taken) + np.arange(len(entries))
+            taken += (place.start + entries).tolist()
+            states.append(state.take(entries))
+    shared = _shared_sandwich(solutions, corrected)
+    return JointState(_joined(states, shared[np.ix_(taken, taken)]), positions)
+
+
+def _by_outcome(
+    solution: Solution,
+) -> tuple[list[tuple[State, Int[np.ndarray, " entries"]]], Corrected | None]:
+    """Each outcome's state with the entries that are its own, and the corrected influence."""
+    design, at = solution.design, solution.entries
+    outcome = design.names.outcome_of(design.cells.component, len(design.positions))
+    cells = [outcome == each for each in range(len(design.names.outcomes))]
+    entries = [StateParts(at.reduced_form[c], at.first_stage[c], at.size).joined() for c in cells]
+    if not solution.tiling.small:
+        state = estimate_state(solution)
+        return [(state, each) for each in entries], None
+    states, corrected = zip(*(state_with_influence(solution.only(c)) for c in cells), strict=True)
+    influence = None if corrected[0] is None else reduce(Corrected.beside, corrected)
+    return list(zip(states, entries, strict=True)), influence
+
+
+def _shared_sandwich(solutions: Solutions, corrected: list[Corrected | None]) -> Square:
+    first = solutions[0]
+    if len(solutions) == 1 and len(first.splits) == 1:
+        return outer_sums(first, first.splits[0], corrected[0])
+    ranges = (sums for _, sums in solutions.influence_sums(corrected))
+    return sandwich(ranges, solutions.size, solutions.team)
+
+
+def _joined(states: list[State], shared: Square) -> State:
+    """The states end to end, with the canonical correlations that `shared` has between them.
+
+    If S is the shared sandwich and V_a the covariance of state a, the covariance between a and b
+    is T_a S_ab T_b', with T_a = V_a^(1/2) S_aa^(-1/2). So the whole is positive semi-definite.
+    """
+    sizes = [len(state.value) for state in states]
+    covariance = shared.copy()
+    for (start, stop), state in zip(pairwise(np.cumsum([0, *sizes])), states, strict=True):
+        block = slice(start, stop)
+        if not np.allclose(shared[block, block], state.covariance, _ROUNDING, 0):
+            transport = _transport(shared[block, block], state.covariance)
+            covariance[block] = transport @ covariance[block]
+            covariance[:, block] = covariance[:, block] @ transport.T
+        covariance[block, block] = state.covariance
+    counts = [state.effective for state in states if state.effective is not None]
     return State(
-        np.concatenate([each.value for each in states]),
+        np.concatenate([state.value for state in states]),
         covariance,
-        None,
-        WorkingModel.joined([each.working for each in states], np.diff(edges)),
-        np.concatenate(counts) if counts else None,
+        working=WorkingModel.joined([state.working for state in states], np.array(sizes)),
+        effective=np.concatenate(counts) if counts else None,
     )
 
 
-def _carrier(
-    source: Float[np.ndarray, "n n"], target: Float[np.ndarray, "n n"]
-) -> Float[np.ndarray, "n n"]:
-    """The map that gives errors with one covariance the other, as far as its rank allows."""
-    size = np.sqrt(np.diag(target))
-    inverse = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
+def _transport(source: Square, target: Square) -> Square:
+    """target^(1/2) source^(-1/2), in standard errors so that the entries' units do not matter."""
+    se = np.sqrt(np.diag(target))
+    inverse = np.divide(1, se, out=np.zeros(len(se)), where=se > 0)
 
-    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    def power(matrix: Square, exponent: float) -> Square:
         values, vectors = np.linalg.eigh(matrix * np.outer(inverse, inverse))
-        kept = values > 1e-10 * values[-1]
+        kept = values > _ROUNDING * values[-1]
         return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T
 
-    return size[:, None] * (power(target, 0.5) @ power(source, -0.5)) * inverse
+    return se[:, None] * (power(target, 0.5) @ power(source, -0.5)) * inverse

@@ -10,7 +10,7 @@ import pandas as pd
 from states import EFFECT, Scenario
 
 import jidid
-from jidid.inference import rebasing
+from jidid.analyses import rebase as rebasing
 
 Sets = dict[str, pd.Series]  # the plain estimate's and the answer's
 EVENT_TIME, JUMP, BEND, SLOPE, SHIFT = 2, 0.4, 0.02, 0.3, 0.6

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from common import assert_same, fit, relabelled, seeds
+from common import assert_same, fit, relabelled, seeds, solution_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -104,9 +104,9 @@ def test_tiles_on_disk_take_one_open_file_and_a_full_disk_is_named(panel, scratc
     panel.to_parquet(scratch.parent / "data.parquet")
     result = fit(scratch.parent / "data.parquet")
     before = len(os.listdir("/proc/self/fd"))
-    with result._record.rows("A test") as (solution, _):
-        assert len(solution.tiling.splits[0].slabs) > 3
-        assert len(os.listdir("/proc/self/fd")) <= before + 1
+    solution = solution_of(result)
+    assert len(solution.tiling.splits[0].slabs) > 3
+    assert len(os.listdir("/proc/self/fd")) <= before + 1
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Path("/dev/full").open("wb", 0))  # noqa: SIM115
     with pytest.raises(jidid.InputError, match="TMPDIR"):
         fit(scratch.parent / "data.parquet")

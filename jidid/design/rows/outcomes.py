@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,19 +13,13 @@ from jidid.reading.source import Source
 from jidid.runtime.team import Team
 
 
-@dataclass(frozen=True)
-class Opened:
-    """A supply whose columns have been read."""
+def only_columns(source: Source, names: Sequence[Any]) -> Source:
+    """Without the other outcomes, whose missing values would drop rows."""
 
-    source: Source
-    columns: Sequence[Any]
+    def tables(task: str | None) -> Iterator[Table]:
+        return ({name: table[name] for name in names} for table in source.tables(task))
 
-    @contextmanager
-    def read(self, names: list[Any], together: Any) -> Iterator[Source]:
-        def tables(task: str | None) -> Iterator[Table]:
-            return ({name: table[name] for name in names} for table in self.source.tables(task))
-
-        yield self.source._replace(tables=tables)
+    return source._replace(tables=tables)
 
 
 def on_the_same_rows(source: Source, outcomes: Sequence[Any], team: Team) -> list[list[Any]]:

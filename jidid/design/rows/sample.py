@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -83,28 +83,44 @@ class Account:
         for tally in tallies:
             self._tallies.setdefault(tally.subgroup, []).append(tally)
 
-    def sample(self, subgroup: Any = WHOLE) -> Sample:
-        """A line for the rows used, and one for each reason to drop some. A row is in one line."""
+    def sample(
+        self,
+        subgroup: Any = WHOLE,
+        *,
+        panel: bool = False,
+        renamed: Mapping[str, str] | None = None,
+    ) -> Sample:
+        """A line for the rows used, and one for each reason to drop some. A row is in one line.
+
+        `renamed` gives some lines another name, and lines with one name are added up.
+        """
         lines: dict[str, list[Tally]] = {USED: []}
         for tally in self._tallies.get(subgroup, ()):
             line = IN_NO_CELL if tally.reason in (UNPAIRED, UNNEEDED) else tally.reason
-            lines.setdefault(line, []).append(tally)
-        return Sample({line: self._counts(tallies) for line, tallies in lines.items()})
+            lines.setdefault((renamed or {}).get(line, line), []).append(tally)
+        counts = {line: self._counts(tallies) for line, tallies in lines.items()}
+        notes = dropped_rows(counts)
+        if panel:
+            notes += _idle_units(lines.get(IN_NO_CELL, []))
+        return Sample(counts, tuple(notes))
 
-    def idle_units(self, subgroup: Any = WHOLE) -> list[Note]:
-        """Notes on a panel's units that are in no cell."""
-        explanations = {
-            UNPAIRED: "are not seen in both periods of any cell. They count only towards the size "
-            "of their cohort",
-            UNNEEDED: "belong to a cohort that is neither exposed nor a control in any cell",
-        }
-        notes = []
-        for reason, explanation in explanations.items():
-            tallies = self._tallies.get(subgroup, ())
-            if units := sum(tally.units for tally in tallies if tally.reason == reason):
-                text = f"No cell uses {counted(units, 'unit')}. Such units {explanation}."
-                notes.append(Note(Kind.LEFT_OUT, text))
-        return notes
+    def shared_clusters(self, subgroups: Sequence[Any]) -> list[list[int]] | None:
+        """How many used clusters each two subgroups have in common; None if no two have any."""
+        used = [
+            union(
+                tally.clusters
+                for tally in self._tallies.get(subgroup, ())
+                if tally.reason == USED and tally.clusters is not None
+            )
+            for subgroup in subgroups
+        ]
+        every = union(used)
+        if sum(map(len, used)) == len(every):
+            return None
+        member = np.zeros((len(used), len(every)), bool)
+        for row, clusters in zip(member, used, strict=True):
+            row[every.get_indexer(clusters)] = True
+        return [np.count_nonzero(member[:, row], axis=1).tolist() for row in member]
 
     def _counts(self, tallies: list[Tally]) -> Counts:
         units = sum(tally.units for tally in tallies)
@@ -118,13 +134,25 @@ class Account:
         )
 
 
-def dropped_rows(sample: Sample) -> list[Note]:
-    dropped = {
-        line: counts.rows for line, counts in sample.lines.items() if line not in (USED, IN_NO_CELL)
-    }
+def dropped_rows(lines: Mapping[str, Counts]) -> list[Note]:
+    dropped = {line: n.rows for line, n in lines.items() if line not in (USED, IN_NO_CELL)}
     if not dropped:
         return []
-    supplied = sum(counts.rows for counts in sample.lines.values())
+    supplied = sum(counts.rows for counts in lines.values())
     reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
     text = f"Dropped {sum(dropped.values()):,} of {counted(supplied, 'row')}: {reasons}."
     return [Note(Kind.DROPPED_ROWS, text, "See fit.sample.")]
+
+
+def _idle_units(tallies: list[Tally]) -> list[Note]:
+    explanations = {
+        UNPAIRED: "are not seen in both periods of any cell, and count only towards the size of "
+        "their cohort",
+        UNNEEDED: "belong to a cohort that is neither exposed nor a control in any cell",
+    }
+    notes = []
+    for reason, explanation in explanations.items():
+        if units := sum(tally.units for tally in tallies if tally.reason == reason):
+            text = f"The estimates leave out {counted(units, 'unit')}. Such units {explanation}."
+            notes.append(Note(Kind.LEFT_OUT, text))
+    return notes

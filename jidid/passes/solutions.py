@@ -1,0 +1,92 @@
+"""Solutions on different rows, such as those of outcomes that are missing in different places.
+
+Their states stand end to end as one vector. A cluster with the same label in two solutions is one
+cluster, and so carries their covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jidid.passes.influence import Corrected, influence_sums, range_length
+from jidid.passes.solution import Solution
+from jidid.runtime.team import Team
+
+
+class Solutions(tuple[Solution, ...]):
+    @property
+    def team(self) -> Team:
+        return self[0].team
+
+    @property
+    def have_learners(self) -> bool:
+        return any(solution.splits[0].predictions is not None for solution in self)
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Where each solution's state is in the whole."""
+        edges = np.cumsum([0, *(solution.size for solution in self)]).tolist()
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    @property
+    def size(self) -> int:
+        return self.slices[-1].stop
+
+    @cached_property
+    def clusters(self) -> pd.Index:
+        """The labels of this process's clusters, in any of the solutions."""
+        return all_labels([solution.tiling.clusters for solution in self])
+
+    @cached_property
+    def cluster_positions(self) -> list[Any]:
+        """For each solution, an index that picks its clusters out of all."""
+        if len(self) == 1:
+            return [slice(None)]
+        return [self.clusters.get_indexer(solution.tiling.clusters) for solution in self]
+
+    def influence_sums(
+        self, corrected: Sequence[Corrected | None] | None = None
+    ) -> Iterator[tuple[int, Float[np.ndarray, "state range"]]]:
+        """Each cluster's influence on the whole state, by ranges, each with its first position."""
+        corrected = corrected or [None] * len(self)
+        if len(self) == 1:
+            yield from influence_sums(self[0], self[0].splits, corrected=corrected[0])
+            return
+        places = [solution.tiling.clusters.get_indexer(self.clusters) for solution in self]
+        step = range_length(self.size)
+        for start in range(0, len(self.clusters), step):
+            sums = np.zeros((self.size, min(step, len(self.clusters) - start)))
+            for at, solution in enumerate(self):
+                wanted = places[at][start : start + step]
+                _fill(sums[self.slices[at]], solution, wanted, corrected[at])
+            yield start, sums
+
+
+def all_labels(each: list[pd.Index]) -> pd.Index:
+    """Sorted, if each index is, so that a range of them is a range of every solution's too."""
+    if len(each) == 1:
+        return each[0]
+    labels = each[0].append(each[1:]).unique()
+    return labels.sort_values() if all(one.is_monotonic_increasing for one in each) else labels
+
+
+def _fill(
+    sums: Float[np.ndarray, "state range"],
+    solution: Solution,
+    wanted: Int[np.ndarray, " range"],
+    corrected: Corrected | None,
+) -> None:
+    """Write the influence of a solution's `wanted` clusters. Those that it lacks are -1."""
+    if (wanted < 0).all():
+        return
+    span = int(wanted[wanted >= 0].min()), int(wanted.max()) + 1
+    for first, found in influence_sums(solution, solution.splits, corrected=corrected, span=span):
+        here = (first <= wanted) & (wanted < first + found.shape[1])
+        sums[:, here] = found[:, wanted[here] - first]
