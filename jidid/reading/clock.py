@@ -15,6 +15,8 @@ from jidid.errors import InputError, show
 from jidid.notes import Kind, Note
 from jidid.reading import calendar
 from jidid.reading.columns import decoded, is_numeric, is_text, numbers
+from jidid.reading.source import Source
+from jidid.runtime.team import Team
 
 Ticks = Float[np.ndarray, " n"]
 
@@ -169,6 +171,27 @@ class Clock:
 
     def name(self, tick: float) -> str:
         return show(self.labels(np.array([tick], float))[0]) if np.isfinite(tick) else "never"
+
+
+def agreed_clock(source: Source, name: Any, team: Team) -> Clock:
+    """One for all batches and processes: "2000-01" is a month or a fiscal year, by its company."""
+    first = next(iter(source.tables(None)), None)
+    if first is None or not len(first[name]):
+        raise InputError("The table is empty. Pass one with a row for each unit and period.")
+    own, texts = Clock.of(first[name]), []
+    if own.kind in ("date", "fiscal year") and (source.streamed or team.size > 1):
+        ambiguous = own.kind == "fiscal year"
+        for table in source.tables("Periods") if ambiguous else [first]:
+            texts += [text for text in table[name].dropna().unique() if isinstance(text, str)]
+    if texts := team.concatenate(texts):
+        own = Clock.of(pd.Series(texts, name=name))
+    for other in team.gather(own):
+        if other != own:
+            raise InputError(
+                f"The time column {show(name)} is a {own.kind} ({own.detail}) in one process, "
+                f"and a {other.kind} ({other.detail}) in another. Give it one type everywhere."
+            )
+    return own
 
 
 def _common_zone(time: pd.Series) -> datetime.tzinfo | None:

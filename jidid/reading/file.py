@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, check_choice, check_column, listing, show, suggestion
+from jidid.errors import InputError, check_choice, listing, show, suggestion
 from jidid.notes import Note, warn
 from jidid.reading import delimited
 from jidid.reading.frame import Frame
+from jidid.reading.headers import Headers, case_notes, find_header
 from jidid.reading.source import Source
 from jidid.reading.spelling import Spelling
 from jidid.reading.statistical import FORMATS, read_statistical
@@ -37,6 +38,7 @@ class File:
     def __init__(self, path: str | os.PathLike[str], **options: Any) -> None:
         self.path, self.notes = Path(path).expanduser(), list[Note]()
         self.value_labels: dict[str, dict[Any, str]] = {}
+        self.elsewhere = ""  # where to look for a column that is not here
         self._options = {name: value for name, value in options.items() if value is not None}
         self._spelling: Spelling | None = None
         if "decimal" in self._options:
@@ -60,9 +62,11 @@ class File:
         columns, suffix = {}, self.path.suffix.lower()
         # What a column's blanks may have been: a spreadsheet's error or, if "", any.
         errors = dict.fromkeys(names, "") if suffix in _EXCEL and suffix not in SHOWS_ERRORS else {}
-        for name in names:
-            check_column("columns", name, self.columns)
-            column = self._raw[self.columns.index(name)].rename(name)
+        available = Headers(tuple(self.columns), any_case=True, elsewhere=self.elsewhere)
+        headers = {name: find_header("columns", name, available) for name in names}
+        self.notes += case_notes(headers)
+        for name, header in headers.items():
+            column = self._raw[self.columns.index(header)].rename(name)
             if self._spelling is not None and pd.api.types.is_string_dtype(column):
                 marked = column[column.str.contains("#", regex=False)].str.strip()
                 for error in marked[marked.str.fullmatch(_ERROR)].unique():
@@ -75,8 +79,14 @@ class File:
                     errors[name] = error
                 column = self._spelling.convert(column)
             columns[name] = column
+        untyped = {name: c.attrs["untyped"] for name, c in columns.items() if "untyped" in c.attrs}
         frame = pd.DataFrame(columns, copy=False)
-        frame.attrs["value_labels"] = {n: v for n, v in self.value_labels.items() if n in columns}
+        frame.attrs |= {"untyped": untyped} if untyped else {}
+        frame.attrs["value_labels"] = {
+            name: self.value_labels[own]
+            for name, own in headers.items()
+            if own in self.value_labels
+        }
         frame.attrs |= {"errors": errors} if errors else {}
         return frame
 
@@ -87,10 +97,13 @@ class File:
         self.path.stat()
         take = self._options.pop
         if suffix in _EXCEL:
-            return self._spelled(
-                *read_sheet(self.path, take("sheet", None), take("header_row", None), self.notes),
-                ",",
+            names, cells, others = read_sheet(
+                self.path, take("sheet", None), take("header_row", None), self.notes
             )
+            if others:
+                sheets = listing(map(show, others), 12)
+                self.elsewhere = f"If the table is on another sheet, set sheet to one of {sheets}."
+            return self._spelled(names, cells, ",")
         if suffix in _R:
             loading = "readRDS({0!r})" if suffix == ".rds" else "get(load({0!r})[1])"
             raise InputError(
@@ -142,7 +155,9 @@ class File:
         if suffix not in _ARROW:
             from jidid.reading.parquet import Parquet
 
-            return Parquet.open(self.path).whole()
+            parquet = Parquet.open(self.path)
+            self.value_labels = parquet.padded
+            return parquet.whole()
         try:
             frame = pd.read_feather(self.path)
             levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
@@ -174,7 +189,7 @@ def read(
         decimal: "." or ",".
         day_first: whether 01/02/2020 is in February.
         header_row: the header's line, from 1.
-        sheet: a workbook's sheet, by name.
+        sheet: a workbook's sheet, by name. By default, the first that holds a table.
     """
     spelling = {"decimal": decimal, "day_first": day_first, "encoding": encoding}
     file = File(path, separator=separator, header_row=header_row, sheet=sheet, **spelling)

@@ -15,6 +15,9 @@ from jidid.reading.columns import from_arrow
 from jidid.reading.source import Source
 from jidid.runtime.threads import in_threads, threads_for
 
+# What a file's reader knows of a column besides its values.
+_REMARKS = ("value_labels", "errors", "untyped")
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -53,7 +56,7 @@ def _from_pandas(frame: pd.DataFrame, name: Any) -> pd.Series:
     if values.dtype == np.float16:  # pandas cannot use it for labels
         values = values.astype(np.float32)
     column = pd.Series(values.array, name=name, dtype=values.dtype, copy=False)
-    column.attrs = {key: frame.attrs.get(key, {}).get(name) for key in ("value_labels", "errors")}
+    column.attrs = {key: frame.attrs.get(key, {}).get(name) for key in _REMARKS}
     return column
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -35,6 +36,7 @@ class Parquet:
     signature: list[tuple[str, int, int]]
     types: dict[str, set[Any]]  # that each column has, in any file
     described: dict[str, dict[str, Any]]  # what pandas wrote of each column
+    padded: dict[str, dict[Any, str]]  # how folder names spell codes that have leading zeros
     names: tuple[str, ...] = ()
     unit: str | None = None
 
@@ -43,6 +45,7 @@ class Parquet:
         pa.array(pd.array([], "period[D]"))  # has pandas tell Arrow of its periods
         try:
             dataset = ds.dataset(path, format="parquet", partitioning="hive")
+            dataset, padded = _with_padded_codes(path, dataset)
             found = [(name, os.stat(name)) for name in dataset.files]
             signature = [(name, status.st_size, status.st_mtime_ns) for name, status in found]
             types = {field.name: {field.type} for field in dataset.schema}
@@ -51,7 +54,7 @@ class Parquet:
                     types.setdefault(field.name, set()).add(field.type)
             described = (dataset.schema.pandas_metadata or {}).get("columns", [])
             by_name = {each["field_name"]: each for each in described}
-            return cls(path, dataset, dataset.count_rows(), signature, types, by_name)
+            return cls(path, dataset, dataset.count_rows(), signature, types, by_name, padded)
         except (pa.ArrowException, OSError) as error:
             raise InputError(
                 f"{path} cannot be read as Parquet: {error} A folder must hold Parquet files alone."
@@ -95,9 +98,16 @@ class Parquet:
         if isinstance(table[name].type, pa.BaseExtensionType):  # such as pandas' periods
             return pa.table([table[name]], [name]).to_pandas()[name]
         column, described = from_arrow(table[name], name), self.described.get(name)
+        if name in self.padded:
+            if described is not None and described["pandas_type"] in ("unicode", "categorical"):
+                return column.map(self.padded[name]).astype("string")
+            # Labelled, the codes are a category as a covariate, and still numbers as months.
+            column.attrs |= {"value_labels": self.padded[name], "padded": True}
+            return column
         if described is None:
             in_folder_names = any(f"{name}=" in file for file in self.dataset.files[:1])
-            column.attrs["untyped"] = in_folder_names and column.dtype.kind in "if"
+            if in_folder_names and column.dtype.kind in "if":
+                column.attrs["untyped"] = "comes from folder names, which have no type,"
             return column
         kind, held = described["pandas_type"], str(described["numpy_type"])
         if kind == "categorical" and not isinstance(column.dtype, pd.CategoricalDtype):
@@ -182,6 +192,33 @@ class Parquet:
             if len(seen) & (len(seen) - 1) == 0 and _repeats(seen):
                 return False
         return not _repeats(seen)
+
+
+def _with_padded_codes(path: Path, dataset: Any) -> tuple[Any, dict[str, dict[Any, str]]]:
+    """Arrow reads the folder area=01 as the number 1. Each such code's spelling is kept."""
+    spellings: dict[str, set[str]] = {}
+    for folder in {Path(file).parent for file in dataset.files} if path.is_dir() else ():
+        for name, _, code in (part.partition("=") for part in folder.relative_to(path).parts):
+            if code.isdecimal():
+                spellings.setdefault(name, set()).add(code)
+    padded, text = {}, []
+    for name, codes in spellings.items():
+        is_whole = name in dataset.schema.names and pa.types.is_integer(
+            dataset.schema.field(name).type
+        )
+        if is_whole and any(re.match(r"0\d", code) for code in codes):
+            labels = {int(code): code for code in sorted(codes)}
+            if len(labels) == len(codes):
+                padded[name] = labels
+            else:  # as numbers, 01 and 1 would run together
+                text.append(name)
+    if text:
+        fields = [
+            (f.name, pa.string() if f.name in text else f.type) for f in dataset.partitioning.schema
+        ]
+        partitioning = ds.partitioning(pa.schema(fields), flavor="hive")
+        dataset = ds.dataset(path, format="parquet", partitioning=partitioning)
+    return dataset, padded
 
 
 def _repeats(parts: list[np.ndarray]) -> bool:

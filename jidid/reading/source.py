@@ -14,6 +14,18 @@ class Source(NamedTuple):
     notes: tuple[Note, ...] = ()
     streamed: bool = False  # whether the rows are too many for memory
 
+    def mapped(self, function: Callable[[Table], Table]) -> "Source":
+        """With a function applied to each table: once, unless the tables are streamed."""
+
+        def tables(task: str | None) -> Iterable[Table]:
+            # Unlike map(), this does not take the function's StopIteration for the last table.
+            return (function(table) for table in self.tables(task))
+
+        if self.streamed:
+            return self._replace(tables=tables)
+        held = list(tables(None))
+        return self._replace(tables=lambda task: held)
+
 
 class Supply(Protocol):
     """What the user passed, before any column is read."""

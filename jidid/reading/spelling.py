@@ -59,7 +59,10 @@ class Spelling:
             values = words[~words.isin(_MISSING_TEXT)]
         if values.dtype.kind == "i" and len(values) < len(words):
             values = values.astype("Int64")
-        return pd.Series(values.reindex(words.index).array.take(codes), name=text.name)
+        column = pd.Series(values.reindex(words.index).array.take(codes), name=text.name)
+        if values.dtype.kind == "i" and present.str.match(r"0\d").any():
+            column.attrs["untyped"] = "is written with leading zeros"
+        return column
 
     def _numbers(self, words: pd.Series) -> pd.Series | None:
         fits = [mark for mark in self.decimal or ".," if words.str.fullmatch(_number(mark)).all()]

@@ -9,6 +9,7 @@ import pandas as pd
 from jidid.errors import InputError
 from jidid.reading.file import File, is_parquet
 from jidid.reading.frame import Frame
+from jidid.reading.headers import AnyCase
 from jidid.reading.source import Supply
 
 
@@ -18,9 +19,10 @@ def open_supply(data: Any) -> Supply:
     if isinstance(data, str | os.PathLike) and is_parquet(data):
         from jidid.reading.parquet import Parquet
 
-        return Parquet.open(Path(data).expanduser().resolve())
+        return AnyCase(Parquet.open(Path(data).expanduser().resolve()))
     if isinstance(data, str | os.PathLike | File):
-        return data if isinstance(data, File) else File(data)
+        file = data if isinstance(data, File) else File(data)
+        return AnyCase(file, file.elsewhere)
     import narwhals
 
     frame = narwhals.from_native(data, pass_through=True)

@@ -16,11 +16,13 @@ from jidid.reading.delimited import header_position
 
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c\b([^>]*\bt="e"[^>]*)>.*?<(?:\w+:)?v>([^<]*)<', re.DOTALL)
 SHOWS_ERRORS = (".xlsx", ".xlsm")
+_FEWEST_LINES = 5  # of a study: a header, and two groups in two periods
 
 
 def read_sheet(
     path: Path, sheet: str | None, header_row: int | None, notes: list[Note]
-) -> tuple[list[Any], list[pd.Series]]:
+) -> tuple[list[Any], list[pd.Series], list[str]]:
+    """The names, the columns, and the workbook's other sheets."""
     try:
         import python_calamine as calamine
     except ImportError as error:
@@ -31,7 +33,7 @@ def read_sheet(
         book = calamine.CalamineWorkbook.from_path(path)
         if sheet is not None:
             check_choice("sheet", sheet, book.sheet_names)
-        name = sheet or book.sheet_names[0]
+        name = sheet or _first_table(book)
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except calamine.CalamineError as error:
         raise InputError(f"{path} cannot be read as a workbook: {error}.") from error
@@ -39,13 +41,22 @@ def read_sheet(
         for row, column, text in _error_cells(path, name):
             rows[row][column] = text
     if sheet is None and len(book.sheet_names) > 1:
-        notes.append(
-            Note(Kind.READING, f"Read the first sheet, {show(name)}.", "For another, set sheet.")
-        )
+        which = "the first sheet" if name == book.sheet_names[0] else "the first sheet with a table"
+        notes.append(Note(Kind.READING, f"Read {which}, {show(name)}.", "For another, set sheet."))
     at = header_position(rows[:300], header_row, notes)
     table = pd.DataFrame(rows[at + 1 :], columns=range(len(rows[at])), dtype=object)
     names = [show(n) if isinstance(n, float) else n for n in rows[at]]
-    return names, [_from_cells(table[c]) for c in table]
+    others = [other for other in book.sheet_names if other != name]
+    return names, [_from_cells(table[c]) for c in table], others
+
+
+def _first_table(book: Any) -> str:
+    """The first sheet that is more than a cover or a few notes."""
+    for name in book.sheet_names if len(book.sheet_names) > 1 else ():
+        rows = book.get_sheet_by_name(name).to_python(nrows=300)
+        if sum(sum(cell != "" for cell in row) > 1 for row in rows) >= _FEWEST_LINES:
+            return name
+    return book.sheet_names[0]
 
 
 def _error_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
