@@ -47,7 +47,7 @@ class Problem:
 
     def with_derived_columns(self) -> Supply:
         """The table, with the columns that the options' expressions and joint ids make."""
-        return with_derived(self.supply, self.options.names, alone=self.team.size == 1)
+        return with_derived(self.supply, self.options.names, self.team)
 
 
 def solve(problem: Problem) -> Solutions:

@@ -23,7 +23,7 @@ from jidid.design.columns.derived import Derived, Recipe
 from jidid.design.columns.terms import Terms, learn_terms
 from jidid.design.timing.cells import MAX_CELLS
 from jidid.engine import Problem, solve
-from jidid.errors import InputError, check_column, listing, show
+from jidid.errors import InputError, listing, show
 from jidid.estimands.presets import PRESETS, Wald
 from jidid.estimands.projection import Projection
 from jidid.inference.hypotheses import Test
@@ -33,6 +33,7 @@ from jidid.notes import Kind, Note, collecting, warn, without
 from jidid.options import DEFAULT_FOLDS, Options
 from jidid.passes.solution import Solution
 from jidid.reading.columns import Table
+from jidid.reading.headers import find_header
 from jidid.reading.source import Source, Supply
 from jidid.report import display, plots
 from jidid.results.assembly import fit_record
@@ -99,9 +100,11 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     problem = run_of(record, "heterogeneity()").problem
     if part.specification.rebase:
         raise InputError("heterogeneity() takes one base period. Call it before rebase().")
+    # The terms may need a lag, and the moments' columns are made of the terms.
+    problem = replace(problem, supply=problem.with_derived_columns())
     covariates = Covariates.parse(formula, problem.supply.columns)
     for name in covariates.columns:
-        check_column("heterogeneity", name, problem.supply.columns)
+        find_header("heterogeneity", name, problem.supply.columns)
     subgroup, terms = _terms_of_own_rows(record, problem, covariates)
     options, wald, notes = _options(problem, covariates, part.key)
     count = len(terms.names)
@@ -189,8 +192,7 @@ def _terms_of_own_rows(
     used = np.zeros(len(solution.tiling.ids), bool)
     for tile in np.flatnonzero(np.isin(tiles.group, groups)):
         used[tiles.members[tiles.slab[tile]].unit[tiles.position[tile]]] = True
-    supply = problem.with_derived_columns()
-    supply = _OwnRows(supply, solution.tiling.ids[used], design.names)
+    supply = _OwnRows(problem.supply, solution.tiling.ids[used], design.names)
     terms = learn_terms(covariates, supply, [problem.options.time], problem.team)
     return design.subgroups[design.cells.by[cells[0]]], terms
 
@@ -267,7 +269,7 @@ def _options(
     available, covariates = problem.supply.columns, options.covariates
     adjusted = Covariates.parse(covariates, available)
     if absent := [name for name in terms.columns if name not in adjusted.columns]:
-        covariates = " + ".join([*adjusted.terms(available), *terms.terms(available, absent)])
+        covariates = " + ".join([*adjusted.terms(), *terms.terms(absent)])
         text = (
             f"The fit does not adjust for {listing(map(show, absent))}, and the projection does: "
             "it compares like with like, and assumes parallel trends given these too."

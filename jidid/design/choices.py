@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jidid.errors import InputError, check_column, show
+from jidid.design.columns.syntax import same_period_columns
+from jidid.errors import InputError, show
 from jidid.estimands.estimand import Estimand
+from jidid.reading.headers import find_header
 
 
 class Names(NamedTuple):
@@ -54,14 +56,20 @@ class Names(NamedTuple):
     def needed(self, covariates: Sequence[Any], available: Sequence[Any]) -> list[Any]:
         named = [*self.by_role().items(), *(("covariates", name) for name in covariates)]
         for role, name in named:
-            check_column(
+            find_header(
                 "exposed" if role == "cohort" and self.start is not None else role, name, available
             )
+        adjusted = [
+            find_header("covariates", name, available)
+            for covariate in covariates
+            for name in same_period_columns(covariate, available)
+        ]
         for role, name in named:
-            if role.startswith(("outcome", "treatment")) and name in covariates:
+            is_response = role.startswith(("outcome", "treatment"))
+            if is_response and find_header(role, name, available) in adjusted:
                 raise InputError(
                     f"The {role} {show(name)} is among the covariates. To adjust for its earlier "
-                    "value, put that in a column of its own."
+                    f"value in a panel, write lag({name}), or put that in a column of its own."
                 )
         return list(dict.fromkeys(name for _, name in named))
 

@@ -12,6 +12,7 @@ from jaxtyping import Int
 from jidid.design.choices import Folding, Names, Rules
 from jidid.design.columns.covariates import Covariates
 from jidid.design.columns.derived import Joint
+from jidid.design.columns.syntax import Computed
 from jidid.design.columns.variables import components_of
 from jidid.design.design import Design, agree
 from jidid.design.rows.batch import Arranger, Batch
@@ -23,7 +24,7 @@ from jidid.design.timing.start import absent_groups
 from jidid.errors import InputError, listing, show
 from jidid.estimands.estimand import Estimand
 from jidid.notes import Kind, Note
-from jidid.reading.clock import Clock
+from jidid.reading.clock import agreed_clock
 from jidid.reading.columns import hashes, lookalikes, union
 from jidid.reading.source import Source
 from jidid.runtime.team import Team
@@ -91,7 +92,7 @@ def design_study(
         gaps, key = team.concatenate(arranger.gaps), names.unit
     else:
         gaps, key = [arranger.exposure.gaps()], names.instrument_by
-    notes = [*source.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
+    notes = [*source.notes, *covariates.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
     if isinstance(names.cluster, Joint) and names.cluster != names.unit:
         text = (
             f"Each combination of {' and '.join(map(show, names.cluster.parts))} is one cluster. "
@@ -129,34 +130,13 @@ def design_study(
 def _arranger(
     source: Source, names: Names, covariates: Covariates, estimand: Estimand, team: Team
 ) -> Arranger:
-    first = next(iter(source.tables(None)), None)
-    if first is None or not len(first[names.time]):
-        raise InputError("The table is empty. Pass one with a row for each unit and period.")
     whole = not source.streamed and team.size == 1
-    arranger = Arranger(names, estimand, covariates, _clock(first[names.time], source, team), whole)
+    arranger = Arranger(names, estimand, covariates, agreed_clock(source, names.time, team), whole)
     if (key := names.instrument_by) is not None:
         own = Exposure.merged(arranger.exposure_of(t, key) for t in source.tables("Cohorts"))
         arranger.exposure = Exposure.merged(team.gather(own))
         arranger.exposure.check(arranger.clock, names.instrument, key)
     return arranger
-
-
-def _clock(time: pd.Series, source: Source, team: Team) -> Clock:
-    """One for all batches and processes: "2000-01" is a month or a fiscal year, by its company."""
-    own, texts = Clock.of(time), []
-    if own.kind in ("date", "fiscal year") and (source.streamed or team.size > 1):
-        ambiguous = own.kind == "fiscal year"
-        for table in source.tables("Periods") if ambiguous else [{time.name: time}]:
-            texts += [text for text in table[time.name].dropna().unique() if isinstance(text, str)]
-    if texts := team.concatenate(texts):
-        own = Clock.of(pd.Series(texts, name=time.name))
-    for other in team.gather(own):
-        if other != own:
-            raise InputError(
-                f"The time column {show(time.name)} is a {own.kind} ({own.detail}) in one process, "
-                f"and a {other.kind} ({other.detail}) in another. Give it one type everywhere."
-            )
-    return own
 
 
 def _baseline_advice(arranger: Arranger) -> list[Note]:
@@ -165,7 +145,7 @@ def _baseline_advice(arranger: Arranger) -> list[Note]:
     whole = [tally for tally in arranger.dropped if tally.subgroup is WHOLE]
     for name in arranger.covariates.columns if unit is not None else ():
         rows = sum(tally.rows for tally in whole if tally.reason == missing(name))
-        if 2 * rows >= arranger.rows:
+        if 2 * rows >= arranger.rows and not isinstance(name, Computed):
             text = (
                 f"The covariate {show(name)} is missing in {rows / arranger.rows:.0%} of the rows, "
                 "which are dropped."

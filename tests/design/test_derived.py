@@ -47,3 +47,29 @@ def test_several_columns_make_one_id(panel, tmp_path):
         assert noted(found, "not two-way clustering") and "by region x number" in repr(found)
     panel.loc[0, "person"] = None
     assert fit(panel, unit=["home", "person"]).sample["rows"]["missing home x person"] == 1
+
+
+@pytest.mark.parametrize("unbalanced", ["pairs", "pooled"])
+def test_histories_are_taken_before_any_row_is_dropped(panel, unbalanced):
+    panel["x"] = panel["x"].mask((panel["unit"] % 9 == 0) & (panel["time"] == 2))
+    panel["z"] = panel["z"].mask(panel["unit"] % 5 == 0)
+    own = panel.groupby("unit")
+    by_hand = panel.assign(
+        treatment=own["treatment"].cumsum(), before=own["outcome"].shift(), z=panel["z"].fillna(0)
+    )
+    found = fit(
+        panel.sample(frac=1, random_state=0),
+        treatment="cumulative(treatment)",
+        covariates=["x", "z.fillna(0)", "lag(outcome)"],
+        unbalanced=unbalanced,
+    )
+    assert_same(found, fit(by_hand, covariates=["x", "z", "before"], unbalanced=unbalanced))
+    with pytest.raises(jidid.InputError, match="is among the covariates"):
+        fit(panel, covariates="np.where(x > 0, outcome, 0)")
+
+
+def test_a_projection_takes_a_lag(panel):
+    panel["before"] = panel.groupby("unit")["count"].shift()
+    result = fit(panel)
+    found, expected = (result.heterogeneity(term).to_frame() for term in ("lag(count)", "before"))
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], 1e-9)

@@ -6,7 +6,6 @@ reference level is needed, and any level can be named when it causes trouble.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -17,9 +16,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.design.columns.expression import Category, columns_in, evaluate
+from jidid.design.columns.coding import Category, Coding, level_name
+from jidid.design.columns.expression import evaluate
+from jidid.design.columns.formula import Factor, Term, formula_terms, listed_terms
 from jidid.design.rows.layout import Layout
 from jidid.errors import InputError, show
+from jidid.notes import Note
 from jidid.reading.columns import Labels, Table, is_numeric, numbers
 from jidid.runtime.threads import in_threads, threads_for
 
@@ -37,6 +39,7 @@ class Covariate:
     values: np.ndarray
     levels: tuple[Level, ...] = ()  # of a category
     per_unit: bool = False
+    codings: tuple[Coding, ...] = ()  # of the categories in its term
 
     @property
     def categorical(self) -> bool:
@@ -50,83 +53,59 @@ class Covariate:
 
 @dataclass(frozen=True)
 class Covariates:
-    columns: tuple[Any, ...] = ()
-    formula: Any = None
-    inside: frozenset[str] = frozenset()  # the columns that are in an expression
+    products: tuple[Term, ...] = ()
+    columns: tuple[Any, ...] = ()  # that they read, computed ones too
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def parse(cls, covariates: Any, available: Sequence[Any]) -> Covariates:
         if covariates is None:
             return cls()
-        if not isinstance(covariates, str):
-            listed = isinstance(covariates, Sequence | pd.Index | np.ndarray)
-            if not listed or not all(isinstance(c, str | int | tuple) for c in list(covariates)):
-                raise InputError("covariates must be a list of column names, or a formula.")
-            return cls(tuple(covariates))
-        if covariates in available:
-            return cls((covariates,))
-        return cls._parse_formula(covariates, available)
-
-    @classmethod
-    def _parse_formula(cls, text: str, available: Sequence[Any]) -> Covariates:
-        import formulaic
-
-        try:
-            formula: Any = formulaic.Formula(text)
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            raise InputError(
-                f"covariates={text!r} is neither a column nor a formula: "
-                f"{str(error).splitlines()[0]} Write, say, 'age + I(age**2) + C(region)'."
-            ) from error
-        if hasattr(formula, "lhs") or not hasattr(formula, "index"):
-            raise InputError(f"covariates={text!r} must be a formula's right-hand side alone.")
-        if not any(str(term) == "1" for term in formula):
-            raise InputError(f"Every model has an intercept. Remove the 0 or -1 from {text!r}.")
-        factors = [factor for term in formula for factor in term.factors]
-        inside = [c for f in factors if _is(f, "python") for c in columns_in(f.expr, available)]
-        bare = [factor.expr for factor in factors if _is(factor, "lookup")]
-        return cls(tuple(sorted({*bare, *inside})), formula, frozenset(inside))
+        if isinstance(covariates, str) and covariates not in available:
+            terms, notes = formula_terms(covariates, available)
+            return cls(tuple(terms), tuple(sorted(_columns_of(terms))), tuple(notes))
+        entries = [covariates] if isinstance(covariates, str) else covariates
+        listed = isinstance(entries, Sequence | pd.Index | np.ndarray)
+        if not listed or not all(isinstance(c, str | int | tuple) for c in list(entries)):
+            raise InputError("covariates must be a list of column names, or a formula.")
+        terms, notes = listed_terms(list(entries), available)
+        return cls(tuple(terms), _columns_of(terms), tuple(notes))
 
     @property
     def bare_columns(self) -> list[Any]:
         """The columns that enter as they are, and never inside an expression."""
-        return [name for name in self.columns if name not in self.inside]
+        inside = {name for term in self.products for f in term for name in f.inputs or ()}
+        return [name for name in self.columns if name not in inside]
 
-    def terms(self, available: Sequence[Any], using: Sequence[Any] | None = None) -> list[str]:
+    def terms(self, using: Sequence[Any] | None = None) -> list[str]:
         """As a formula has them; with `using`, those that read any of these columns."""
-        if self.formula is None:
-            if odd := [name for name in self.columns if not isinstance(name, str)]:
-                raise InputError(
-                    f"A formula cannot name the column {show(odd[0])}. Rename it as text."
-                )
-            return [_quoted(name) for name in self.columns if using is None or name in using]
-        found = []
-        for term in self.formula:
-            own = [f for f in term.factors if not _is(f, "literal")]
-            text = ":".join(_quoted(f.expr) if _is(f, "lookup") else _braced(f.expr) for f in own)
-            if own and (using is None or set(using) & set(self.parse(text, available).columns)):
-                found.append(text)
-        return found
+        return [
+            ":".join(factor.written() for factor in term)
+            for term in self.products
+            if using is None or set(using) & set(_columns_of([term]))
+        ]
 
     def expand(self, table: Table, *, whole: bool) -> list[Covariate]:
         """The covariates of a batch, which may be the `whole` table."""
-        if self.formula is None:
-            columns = [table[name] for name in dict.fromkeys(self.columns)]
-            return list(in_threads(_plain, columns, threads_for(max(map(len, columns), default=0))))
-        terms = [[f for f in term.factors if not _is(f, "literal")] for term in self.formula]
-        factors = {factor.expr: factor for term in terms for factor in term}
-        found = {text: self._factor(factor, table, whole) for text, factor in factors.items()}
+        factors = list(dict.fromkeys(factor for term in self.products for factor in term))
+        plain = [factor for factor in factors if factor.inputs is None]
+        columns = [table[factor.text] for factor in plain]
+        read = in_threads(_plain, columns, threads_for(max(map(len, columns), default=0)))
+        found = {factor: [covariate] for factor, covariate in zip(plain, read, strict=True)}
+        found |= {f: self._evaluated(f, table, whole) for f in factors if f not in found}
         covariates = []
-        for term, own in zip(self.formula, terms, strict=True):
-            crossed = reduce(_crossed, (found[factor.expr] for factor in own)) if own else []
-            covariates += [replace(covariate, term=str(term)) for covariate in crossed]
+        for term in self.products:
+            text = ":".join(str(factor.text) for factor in term)
+            codings = tuple(c for factor in term for each in found[factor] for c in each.codings)
+            crossed = reduce(_crossed, (found[factor] for factor in term))
+            covariates += [replace(each, term=text, codings=codings) for each in crossed]
         return covariates
 
-    def _factor(self, factor: Any, table: Table, whole: bool) -> list[Covariate]:
-        text = factor.expr
-        found = table[text] if _is(factor, "lookup") else evaluate(text, table, whole=whole)
+    def _evaluated(self, factor: Factor, table: Table, whole: bool) -> list[Covariate]:
+        text = factor.text
+        found = evaluate(text, table, whole=whole)
         if isinstance(found, Category):
-            return [_category(found.values.rename(text))]
+            return [_category(found._replace(values=found.values.rename(text)))]
         keys = getattr(getattr(found, "__formulaic_metadata__", None), "column_names", None)
         found = getattr(found, "__wrapped__", found)
         if isinstance(found, dict) or np.ndim(found) == 2:
@@ -139,11 +118,11 @@ class Covariates:
             columns = [pd.Series(found).rename(text)]
         else:
             raise InputError(f"The covariate {text} is one value, not a column. Remove it.")
-        covariates = [_plain(c) if is_numeric(c) else _category(c) for c in columns]
+        covariates = [_plain(c) if is_numeric(c) else _category(Category(c)) for c in columns]
         for each in covariates:
             if not (finite := np.isfinite(each.values)).all():
                 row = int(finite.argmin())
-                inputs = ", ".join(f"{c}={show(table[c].iloc[row])}" for c in self.columns)
+                inputs = ", ".join(f"{c}={show(table[c].iloc[row])}" for c in factor.columns)
                 raise InputError(
                     f"The covariate {each.term} is {each.values[row]} where {inputs}. Change the "
                     "formula, or drop those rows."
@@ -151,17 +130,8 @@ class Covariates:
         return covariates
 
 
-def _is(factor: Any, method: str) -> bool:
-    return factor.eval_method.value == method
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
-
-
-def _braced(expression: str) -> str:
-    """A formula reads one call as Python, and anything else only in braces."""
-    return expression if re.fullmatch(r"[\w.]+\([^()]*\)", expression) else f"{{{expression}}}"
+def _columns_of(terms: Sequence[Term]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(name for term in terms for f in term for name in f.columns))
 
 
 def _crossed(left: list[Covariate], right: list[Covariate]) -> list[Covariate]:
@@ -202,18 +172,20 @@ def _plain(column: pd.Series) -> Covariate:
             f"The covariate {show(column.name)} holds dates, such as {show(column.iloc[0])}. "
             "Convert it to a number, such as an age in years."
         )
-    return _category(column)
+    return _category(Category(column))
 
 
-def _category(column: pd.Series) -> Covariate:
+def _category(given: Category) -> Covariate:
+    column = given.values
     _check_levels(column, column.iloc[:: 1 + len(column) // 20_000].nunique())
     labels = Labels.of(column)
     if labels.codes.min() < 0:
         raise InputError(f"The covariate {column.name} is missing in some rows. Give them a level.")
     _check_levels(column, len(labels.levels))
-    names = tuple(f"{column.name}[{v if isinstance(v, str) else show(v)}]" for v in labels.levels)
+    names = tuple(level_name(str(column.name), level) for level in labels.levels)
     levels = tuple(frozenset([(str(column.name), name)]) for name in names)
-    return Covariate(str(column.name), names, _narrow(labels.codes), levels)
+    coding = Coding.of(str(column.name), given, labels.levels)
+    return Covariate(str(column.name), names, _narrow(labels.codes), levels, codings=(coding,))
 
 
 def _words_among_numbers(column: pd.Series) -> pd.Series:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -14,12 +13,15 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jidid.design.choices import Names
-from jidid.design.columns.expression import Category, columns_in, evaluate
-from jidid.errors import InputError, check_column, show
+from jidid.design.columns.computed import Computing
+from jidid.design.columns.expression import evaluate_column
+from jidid.design.columns.formula import is_expression
+from jidid.design.columns.syntax import Expression
+from jidid.errors import InputError, show
 from jidid.reading.columns import Labels, Table, numbers
+from jidid.reading.headers import Headers, find_header
 from jidid.reading.source import Source, Supply
-
-_MINDS_MISSING = re.compile(r"\b(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b")
+from jidid.runtime.team import Team
 
 
 class Recipe(NamedTuple):
@@ -41,7 +43,9 @@ class Derived:
 
     @property
     def columns(self) -> Sequence[Any]:
-        return [*self.supply.columns, *(name for each in self.recipes for name in each.names)]
+        headers = Headers.of(self.supply.columns)
+        made = [name for each in self.recipes for name in each.names]
+        return replace(headers, stored=(*headers.stored, *made))
 
     @contextmanager
     def read(self, names: list[Any], together: Any) -> Iterator[Source]:
@@ -58,11 +62,7 @@ class Derived:
                     every |= {n: c.rename(n) for n, c in zip(each.names, made, strict=True)}
                 return {name: every[name] for name in names}
 
-            def tables(task: str | None) -> Iterable[Table]:
-                return held or map(extended, source.tables(task))
-
-            held = [] if source.streamed else list(map(extended, source.tables(None)))
-            yield source._replace(tables=tables)
+            yield source.mapped(extended)
 
 
 class Joint(str):
@@ -81,36 +81,29 @@ class Joint(str):
         return joint
 
 
-def with_derived(supply: Supply, names: Names, *, alone: bool) -> Supply:
-    """The supply, with the columns that `names` asks for and it lacks."""
-    available, recipes = supply.columns, {}
+def with_derived(supply: Supply, names: Names, team: Team) -> Supply:
+    """The supply, with the columns that `names` asks for and it lacks, and any `Computed` one."""
+    available, ids, expressions = supply.columns, {}, {}
+    joined = [name for name in available if isinstance(name, Joint)]
     for role, name in names.by_role().items():
-        if isinstance(name, Joint):
+        if isinstance(name, Joint) and name not in joined:
             for part in name.parts:
-                check_column(role, part, available)
+                find_header(role, part, available)
             if name in available:
                 raise InputError(f"{role}: the table already has a column {show(name)}. Rename it.")
-            recipes[name] = Recipe([name], name.parts, partial(_joined, name.parts))
-        elif role.startswith(("outcome", "treatment")) and (
-            inputs := _inputs(role, name, available)
-        ):
-            recipes[name] = Recipe([name], inputs, partial(_evaluated, name, inputs))
-    return Derived(supply, list(recipes.values()), alone) if recipes else supply
+            ids[name] = Recipe([name], name.parts, partial(_joined, name.parts))
+        elif role.startswith(("outcome", "treatment")) and is_expression(name, available):
+            expression = Expression.parse(name)
+            for column in expression.columns(available):
+                find_header(f"{role}={name!r}", column, available)
+            inputs = expression.inputs(available)
+            expressions[name] = Recipe([name], inputs, partial(_evaluated, name, inputs))
 
-
-def _inputs(role: str, text: Any, available: Sequence[Any]) -> list[str]:
-    """The columns in an expression; none if the text is more likely a misspelt name."""
-    if not isinstance(text, str) or text in available or text.isidentifier():
-        return []
-    try:
-        inputs = columns_in(text, available)
-    except SyntaxError:
-        return []
-    if not re.search(r"[(<>=*/+`]", text) and not all(name in available for name in inputs):
-        return []
-    for name in inputs:
-        check_column(f"{role}={text!r}", name, available)
-    return inputs
+    # A lag needs the unit's id, and an outcome may need a lag.
+    if ids:
+        supply = Derived(supply, list(ids.values()), team.size == 1)
+    supply = Computing(supply, names.unit, names.time, team)
+    return Derived(supply, list(expressions.values()), team.size == 1) if expressions else supply
 
 
 def complete_rows(table: Table, names: Sequence[Any]) -> tuple[Bool[np.ndarray, " rows"], Table]:
@@ -122,17 +115,11 @@ def complete_rows(table: Table, names: Sequence[Any]) -> tuple[Bool[np.ndarray, 
 
 
 def _evaluated(text: str, inputs: list[str], table: Table, whole: bool) -> list[pd.Series]:
-    """A comparison would turn a missing value into False, so those rows stay missing."""
+    """What deals with missing values is among the inputs, so the rest needs complete rows."""
     known, rows = complete_rows(table, inputs)
-    if _MINDS_MISSING.search(text):
-        known, rows = np.ones(len(known), bool), table
     values = np.full(len(known), np.nan)
     if known.any():
-        found = evaluate(text, rows, whole=whole)
-        found = getattr(found, "__wrapped__", found)
-        if isinstance(found, Category) or np.shape(found) != (known.sum(),):
-            raise InputError(f"{text} must give one number for each row. Correct it.")
-        values[known] = numbers(pd.Series(found, name=text))
+        values[known] = numbers(evaluate_column(text, rows, whole=whole))
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
         where = ", ".join(f"{name}={show(table[name].iloc[row])}" for name in inputs)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jidid.design.choices import Names
 from jidid.design.columns.covariates import Covariate, Covariates
@@ -40,8 +39,6 @@ class Batch:
     weight: Covariate | None
     variables: Variables
     covariates: list[Covariate]
-    # What each adds to its cohort's size, which weights the aggregates. None: its weight.
-    size_weight: Float[np.ndarray, " units"] | None = None
 
 
 @dataclass
@@ -57,7 +54,7 @@ class Arranger:
     dropped: list[Tally] = field(default_factory=list)
     gaps: list[pd.Series] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
-    listed: set[Any] = field(default_factory=set)  # the groups in `start` that were met
+    listed: set[Any] = field(default_factory=set)  # each group in `start`, with a value it matched
     rows: int = 0
 
     def arrange(self, supplied: Table) -> Batch | None:
@@ -109,7 +106,6 @@ class Arranger:
             weight,
             derive(table, names, self.estimand, whole=self.whole),
             features,
-            _size_weight(labels["unit"], weight) if "unit" in labels else None,
         )
 
     def _check_blanks(self, table: Table) -> None:
@@ -134,20 +130,16 @@ class Arranger:
         """A Stata or SPSS covariate or subgroup whose every value has a label is a category."""
         labelled, numeric = dict(table), self.names.by_role() | {"by": None}
         for name in dict.fromkeys([*self.covariates.bare_columns, self.names.by]):
-            if name is not None and table[name].attrs.get("untyped") and name != self.names.by:
-                text = (
-                    f"The covariate {show(name)} comes from folder names, which have no type, and "
-                    "is taken as a number."
-                )
+            if name != self.names.by and (doubt := table[name].attrs.get("untyped")):
+                text = f"The covariate {show(name)} {doubt} and is taken as a number."
                 self.notes.append(Note(Kind.READING, text, f"For a category, write C({name})."))
             if name is None or name in numeric.values():
                 continue
             if (category := by_value_labels(table[name])) is not None:
                 labelled[name] = category
                 if name != self.names.by and table[name].nunique() > 2:
-                    text = (
-                        f"The covariate {show(name)} has value labels, and is taken as a category."
-                    )
+                    sign = "leading zeros" if table[name].attrs.get("padded") else "value labels"
+                    text = f"The covariate {show(name)} has {sign}, and is taken as a category."
                     self.notes.append(Note(Kind.READING, text))
         return labelled
 
@@ -220,12 +212,3 @@ class Arranger:
                 f"{show(column.iloc[row])}. "
                 + (ZERO_ONE_ADVICE if switches else f"Give each unit {fix} in all of its rows.")
             )
-
-
-def _size_weight(unit: Labels, weight: Covariate | None) -> Float[np.ndarray, " rows"]:
-    """A row's weight over the number of periods in which its unit is seen.
-
-    A unit's rows then add up to its mean weight, so a cohort's size counts units and not rows.
-    """
-    periods_seen = np.bincount(unit.codes)[unit.codes]
-    return (1.0 if weight is None else weight.values) / periods_seen

@@ -53,7 +53,9 @@ def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks])
     kept = np.flatnonzero(keep)
 
     def remaining(name: Any) -> pd.Series:
-        return pd.Series(table[name].array.take(kept), name=name, dtype=table[name].dtype)
+        column = pd.Series(table[name].array.take(kept), name=name, dtype=table[name].dtype)
+        column.attrs = table[name].attrs  # an expression may compare it with its value labels
+        return column
 
     shorter = in_threads(remaining, list(table), threads_for(rows))
     return Cleaned(dict(zip(table, shorter, strict=True)), kept, dropped)

@@ -1,0 +1,104 @@
+"""The parts of expressions that are computed as the table is read, before any row is dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jidid.design.columns.expression import evaluate_column
+from jidid.design.columns.history import Histories
+from jidid.design.columns.syntax import Computed, Expression, called, is_history, walk
+from jidid.errors import InputError, counted
+from jidid.notes import Kind, Note
+from jidid.reading.clock import Ticks, agreed_clock
+from jidid.reading.columns import Table
+from jidid.reading.headers import Headers, find_header
+from jidid.reading.source import Source, Supply
+from jidid.runtime.team import Team
+
+
+@dataclass(frozen=True)
+class Computing:
+    """A supply that makes any `Computed` column when it is asked for one."""
+
+    supply: Supply
+    unit: Any  # None in cross-sections
+    time: Any
+    team: Team
+
+    @property
+    def columns(self) -> Sequence[Any]:
+        headers = Headers.of(self.supply.columns)
+        return replace(headers, on_demand=lambda name: isinstance(name, Computed))
+
+    @contextmanager
+    def read(self, names: list[Any], together: Any) -> Iterator[Source]:
+        available = self.supply.columns
+        wanted = [n for n in names if isinstance(n, Computed) and n not in available]
+        if not wanted:
+            with self.supply.read(names, together) as source:
+                yield source
+            return
+
+        stored = [name for name in names if name not in wanted]
+        expressions = list(map(Expression.parse, wanted))
+        for expression in expressions:
+            if not (inputs := expression.columns(available)):
+                raise InputError(f"{expression.text} names no column. Correct it.")
+            for name in inputs:
+                find_header(expression.text, name, available)
+            stored += inputs
+        nodes = [node for each in expressions for node in walk(each.tree, lambda node: False)]
+        in_time = self.unit is not None and any(map(is_history, nodes))
+        if in_time:
+            stored, together = [*stored, self.unit, self.time], self.unit
+
+        with self.supply.read(list(dict.fromkeys(stored)), together) as source:
+            whole, notes = self.team.size == 1 and not source.streamed, []
+            if in_time:
+                clock = agreed_clock(source, self.time, self.team)
+                periods, entries = self._periods(source, clock.ticks)
+                if "cumulative" in map(called, nodes):
+                    notes = _late_entrants(int(entries[entries.index > periods[:1].sum()].sum()))
+
+            def extended(table: Table) -> Table:
+                histories = None
+                if in_time:
+                    parts = getattr(self.unit, "parts", (self.unit,))
+                    histories = Histories.of(
+                        table[self.unit], table[self.time], clock, periods, parts
+                    )
+                return {
+                    name: evaluate_column(name, table, whole=whole, histories=histories)
+                    if name in wanted
+                    else table[name]
+                    for name in names
+                }
+
+            yield source.mapped(extended)._replace(notes=(*source.notes, *notes))
+
+    def _periods(self, source: Source, ticks_of: Any) -> tuple[Ticks, pd.Series]:
+        """Those of every batch and process, and how many units begin in each."""
+        periods, entries = [], []
+        for table in source.tables("Periods"):
+            ticks, units = ticks_of(table[self.time]), pd.factorize(table[self.unit])[0]
+            placed = np.isfinite(ticks) & (units >= 0)
+            periods.append(pd.unique(ticks[placed]))
+            entries.append(pd.Series(ticks[placed]).groupby(units[placed]).min().value_counts())
+        periods, entries = self.team.concatenate(periods), self.team.concatenate(entries)
+        return np.unique(np.concatenate(periods)), pd.concat(entries)
+
+
+def _late_entrants(count: int) -> list[Note]:
+    if not count:
+        return []
+    text = (
+        f"For {counted(count, 'unit')} with no row in the first period, a running sum begins at "
+        "the unit's own first row."
+    )
+    return [Note(Kind.READING, text, "If the earlier values were not zero, add those rows.")]
