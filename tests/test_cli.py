@@ -6,14 +6,15 @@ import pytest
 from common import COLUMNS, fit
 from typer.testing import CliRunner
 
-from jidid.cli import app
+import jidid
+from jidid.cli import app, flags
 
 
 @pytest.fixture
 def command(panel, tmp_path):
     panel.to_csv(tmp_path / "data.csv", index=False)
-    flags = [f"--{option}={name}" for option, name in COLUMNS.items()]
-    start = ["estimate", str(tmp_path / "data.csv"), *flags, "--covariates=x,z"]
+    roles = [f"--{option}={name}" for option, name in COLUMNS.items()]
+    start = ["estimate", str(tmp_path / "data.csv"), *roles, "--covariates=x,z"]
     return lambda *more: CliRunner().invoke(app, [*start, *map(str, more)])
 
 
@@ -91,6 +92,37 @@ def test_bad_input_exits_2_with_one_message(command, flag, message):
     done = command(flag)
     assert (done.exit_code, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert message in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (["age", "odd,a, b"], ["age", "odd", "a", "b"]),
+        (["log(age),odd", "age^2"], ["log(age)", "odd", "age^2"]),
+        (["np.maximum(age, log(odd)),x,y", "x,y"], ["np.maximum(age, log(odd))", "x", "y", "x,y"]),
+        (["poly(age, 2) + odd"], "poly(age, 2) + odd"),
+        (["age*odd", "x,y", "age > 40"], "age*odd + `x,y` + {age > 40}"),
+    ],
+)
+def test_covariates_add_up_as_a_list_or_a_formula(given, expected):
+    assert flags.terms(given, ["age", "odd", "x,y"]) == expected
+
+
+def test_repeated_flags_add_up(panel, command):
+    done = command("--covariates=log(w)", "--cluster=state", "--cluster=fold", "--format=csv")
+    expected = fit(panel, covariates="x + z + log(w)", cluster=["state", "fold"]).to_frame()
+    found = pd.read_csv(io.StringIO(done.stdout))
+    pd.testing.assert_series_equal(found["se"], expected["se"], rtol=1e-12)
+    more = ["--placebo", "--show=sensitivity", "--format=csv"]
+    assert (
+        command(*more, "--bounds=1", "--bounds=2").stdout == command(*more, "--bounds=1,2").stdout
+    )
+    terms = json.loads(command("--heterogeneity=x", "--heterogeneity=z", "--format=json").stdout)
+    assert [row["term"] for row in terms["rows"]] == ["Intercept", "x", "z"]
+    assert flags.start(["06=3", "12=2019Q1"]) == {"06": 3, "12": "2019Q1"}
+    for clashing in (["3", "4"], ["AK=3", "AK=4"]):
+        with pytest.raises(jidid.InputError, match="--start"):
+            flags.start(clashing)
 
 
 def test_the_demo_shows_the_truth():

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import json
-import re
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jidid
+from jidid.cli import flags
 from jidid.cli.output import Output
 from jidid.cli.session import open_session
 from jidid.errors import InputError
@@ -35,7 +34,12 @@ def _flag(text: str, *names: str) -> Any:
     return typer.Option(*names, help=text)
 
 
+def _list_flag(text: str) -> Any:
+    return typer.Option(metavar="<str>", help=f"{text} Repeat it to add more.")
+
+
 Text = str | None
+Texts = list[str] | None
 Aggregate = Annotated[
     Text, _flag("In place of the cells: pooled, dynamic, cohort, calendar, cumulative or simple.")
 ]
@@ -53,7 +57,7 @@ Show = Annotated[
 ]
 Window = Annotated[Text, _flag("The event times to show, as in --window=-3,5.")]
 Restriction = Annotated[Text, _flag("For sensitivity: relative (the default) or smoothness.")]
-Bounds = Annotated[Text, _flag("For sensitivity, as in 0.5,1,2.")]
+Bounds = Annotated[Texts, _list_flag("For sensitivity, as in 0.5,1,2.")]
 EventTime = Annotated[Text, _flag("For sensitivity: an event time (0 by default), or overall.")]
 Rebase = Annotated[Text, _flag("Measure from all earlier periods: mean, trend or efficient.")]
 RebaseWindow = Annotated[
@@ -80,14 +84,18 @@ def estimate(
     treatment: Annotated[Text, _flag("Left out: plain difference-in-differences.")] = None,
     cohort: Annotated[Text, _flag("The first exposed period; 0 or empty for never.")] = None,
     exposed: Annotated[Text, _flag("A group's column, with --start in place of --cohort.")] = None,
-    start: Annotated[Text, _flag("A period, as in 2014; or a list, as in AK=2015,LA=2016.")] = None,
+    start: Annotated[
+        Texts, _list_flag("A period, as in 2014; or a list, as in AK=2015,LA=2016.")
+    ] = None,
     instrument: Annotated[Text, _flag("A 0/1 column of exposure, in place of --cohort.")] = None,
     instrument_by: Annotated[Text, _flag("The column at which exposure is assigned.")] = None,
-    unit: Annotated[Text, _flag("The id's column or columns. Left out: cross-sections.")] = None,
-    covariates: Annotated[Text, _flag("Columns, as in x0,x1, or a formula.")] = None,
+    unit: Annotated[
+        Texts, _list_flag("The id's column or columns. Left out: cross-sections.")
+    ] = None,
+    covariates: Annotated[Texts, _list_flag("Columns, as in age,log(pay), or a formula.")] = None,
     weights: Annotated[Text, _flag("Sampling weights.")] = None,
     cluster: Annotated[
-        Text, _flag("One id, from one or more columns. By default, the units.")
+        Texts, _list_flag("One id, from one or more columns. By default, the units.")
     ] = None,
     control: Annotated[str, _flag("never or notyet.")] = "never",
     method: Annotated[str, _flag("dr, dml, reg, ipw, std_ipw or improved.")] = "dr",
@@ -128,7 +136,9 @@ def estimate(
     caption: Caption = None,
     label: Caption = None,
     plot_event_study: EventStudy = None,
-    heterogeneity: Annotated[Text, _flag("Show the effect's projection on this formula.")] = None,
+    heterogeneity: Annotated[
+        Texts, _list_flag("Show the effect's projection on this formula.")
+    ] = None,
     encoding: Annotated[Text, _flag("The file's encoding.")] = None,
     separator: Annotated[Text, _flag("The file's field separator.")] = None,
     decimal: Annotated[Text, _flag("The file's decimal mark.")] = None,
@@ -146,16 +156,16 @@ def estimate(
         data: Any = file if is_parquet(file) and not reading else File(file, **reading)
         options = {field.name: given[field.name] for field in fields(Options)}
         columns = open_supply(data).columns
-        outcomes = [name for each in outcome for name in _names(each, columns)]
         options |= {
-            "outcome": outcomes[0] if len(outcomes) == 1 else outcomes,
-            "covariates": _covariates(covariates, columns),
-            "horizon": _numbers("--horizon", horizon, pair=True),
-            "start": _start(start),
+            "covariates": flags.terms(covariates, columns),
+            "horizon": flags.numbers("--horizon", horizon, pair=True),
+            "start": flags.start(start),
         }
-        for name in ("unit", "cluster"):
-            parts = _names(given[name], columns) if given[name] else [given[name]]
-            options[name] = parts[0] if len(parts) == 1 else parts
+        for name in ("outcome", "unit", "cluster"):
+            options[name] = flags.one_or_several(given[name], columns)
+        if heterogeneity:
+            terms = flags.terms(heterogeneity, columns)
+            output = replace(output, heterogeneity=terms or heterogeneity[0])
         for name in ("folds", "devices"):
             options[name] = int(given[name]) if (given[name] or "").isdecimal() else given[name]
         for name in ("outcome_model", "treatment_model", "propensity_model"):
@@ -214,51 +224,15 @@ def demo() -> None:
 
 
 def _output(source: Path, given: dict[str, Any]) -> Output:
-    flags = {field.name: given.get(field.name) for field in fields(Output)[1:]}
-    for name in ("window", "rebase_window", "bounds"):
-        flags[name] = _numbers("--" + name.replace("_", "-"), given[name], pair=name != "bounds")
+    values = {field.name: given.get(field.name) for field in fields(Output)[1:]}
+    for name in ("window", "rebase_window"):
+        values[name] = flags.numbers("--" + name.replace("_", "-"), given[name], pair=True)
+    values["bounds"] = flags.numbers("--bounds", ",".join(given["bounds"] or ()) or None)
     if given["event_time"] not in (None, "overall"):
-        flags["event_time"] = _numbers("--event-time", given["event_time"])[0]
+        values["event_time"] = flags.numbers("--event-time", given["event_time"])[0]
         if "," in given["event_time"]:
             raise InputError("--event-time takes one event time, or overall.")
-    return Output(source=source, **flags)  # type: ignore[arg-type]
-
-
-def _names(text: str, columns: Any) -> list[str]:
-    """Commas part names, unless they are in a name or in an expression's brackets."""
-    return [text] if text in columns else re.split(r"\s*,\s*(?![^()\[\]]*[)\]])", text)
-
-
-def _covariates(text: str | None, columns: Any) -> list[str] | str | None:
-    if text is None or text in columns:
-        return text
-    names = [name.strip() for name in text.split(",")]
-    is_formula = any(sign in name and name not in columns for name in names for sign in "+*:(~`")
-    return text if is_formula else list(filter(None, names))
-
-
-def _start(text: str | None) -> Any:
-    def typed(word: str) -> Any:
-        word = word.strip()
-        return json.loads(word) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", word) else word
-
-    if text is None or "=" not in text:
-        return text and typed(text)
-    pairs = [item.rpartition("=") for item in text.split(",")]
-    if not all(group.strip() and date.strip() for group, _, date in pairs):
-        raise InputError(f"--start {text} must be one period, or pairs as in AK=2015,LA=2016.")
-    return {typed(group): typed(date) for group, _, date in pairs}
-
-
-def _numbers(flag: str, text: str | None, *, pair: bool = False) -> Any:
-    """In a pair, an empty end is an open one."""
-    try:
-        return text and tuple(
-            None if pair and not end.strip() else float(end) for end in text.split(",")
-        )
-    except ValueError:
-        wanted = f"two numbers, as in {flag}=-3,5" if pair else "in numbers"
-        raise InputError(f"{flag} {text} must be {wanted}.") from None
+    return Output(source=source, **values)  # type: ignore[arg-type]
 
 
 def main() -> None:

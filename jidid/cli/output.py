@@ -52,7 +52,7 @@ class Output:
     plot: Path | None
     plot_event_study: Path | None
     report: Path | None
-    heterogeneity: str | None = None
+    heterogeneity: list[str] | str | None = None
     save: Path | None = None
 
     def __post_init__(self) -> None:
