@@ -73,3 +73,16 @@ def cross(_tables):
 def design(request, _tables):
     """A table, and the options that say which design it has."""
     return _tables[request.param].copy(), {"unit": "unit" if request.param == "panel" else None}
+
+
+@pytest.fixture
+def streamed(tmp_path, monkeypatch):
+    """Writes a table as Parquet that is too long for one batch, and gives its path."""
+    monkeypatch.setattr("jidid.reading.parquet.BATCH_ROWS", 1_101)
+
+    def write(data, name="streamed.parquet"):
+        assert len(data) > 2 * 1_101
+        data.to_parquet(tmp_path / name)
+        return tmp_path / name
+
+    return write

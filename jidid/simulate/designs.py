@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jidid.design.rows.layout import MAX_PERIODS
 from jidid.errors import InputError, check_flag, check_integer
 
 # Periods come first, so that NumPy's inner loops are long.
 Wide = Float[np.ndarray, "periods units"]
+
+MOST_UNIT_PERIODS = 500_000_000  # each takes some tens of bytes while it is drawn
 
 
 def _expit(x: Any) -> Any:
@@ -123,8 +126,8 @@ def true_effects(data: pd.DataFrame) -> pd.DataFrame:
 
 class _Draw:
     def __init__(self, n: int, periods: int, seed: Any, panel: bool, group: bool) -> None:
-        check_integer("n", n, 1)
-        check_integer("periods", periods, 2)
+        check_integer("periods", periods, 2, MAX_PERIODS)
+        check_integer("n", n, 1, MOST_UNIT_PERIODS // periods)
         check_flag("panel", panel)
         self.rng, self.n, self.panel = np.random.default_rng(seed), n, panel
         self.time = np.arange(1, periods + 1)[:, None]

@@ -2,7 +2,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from common import fit, noted
+from common import fit, noted, solution_of, states
 
 import jidid
 
@@ -39,12 +39,12 @@ def test_saturated_in_one_cell_it_equals_by(design):
     assert noted(found, "does not adjust for 'group'")
 
 
-def test_it_finds_a_known_slope_on_any_scale(panel, tmp_path):
+def test_it_finds_a_known_slope_on_any_scale(panel, streamed):
     panel["outcome"] = panel["treatment"] * (1 + 2 * panel["z"] - panel["group"])
     panel["born"] = 1980 + 10 * panel["z"]
-    panel.to_parquet(tmp_path / "panel.parquet")
-    for data in (panel, tmp_path / "panel.parquet"):
+    for data in (panel, streamed(panel)):
         result = fit(data, covariates="born*C(group) + I(born**2)*C(group)", horizon=(0, 0))
+        assert solution_of(result).tiling.on_disk == (data is not panel)
         found = result.heterogeneity("born + C(group) + I(2 * born)")
         frame = found.to_frame()
         assert (np.abs(frame["estimate"] - [1 - 396, 0.2, -1]) < 3 * frame["se"]).all()
@@ -101,4 +101,26 @@ def test_in_a_monte_carlo_each_replication_has_its_own():
     found = jidid.simulate.monte_carlo(draw, {"dr": call}, replications=2, summary=projected)
     np.testing.assert_allclose(
         found["estimate"][2:], projected(fit(draw(seed=1), **call))["estimate"], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("unit", ["unit", None])
+def test_its_levels_are_those_of_the_fits_own_rows(unit):
+    data = states({1: 20, 3: 60, 0: 60}).assign(group=lambda each: each["unit"] % 2)
+    outside = (data["cohort"] == 1) | (data["group"] == 0)
+    data["school"] = np.where(data["unit"] // 2 % 2, "mid", "top")
+    data.loc[outside & (data["unit"] % 3 == 0), "school"] = "low"
+    part = fit(data, unit=unit, covariates=None, by="group")[1]
+    found, expected = (
+        each.heterogeneity("school").to_frame()
+        for each in (part, fit(data[~outside], unit=unit, covariates=None))
+    )
+    assert found["term"].tolist() == ["Intercept", "school[top]"]
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-6)
+
+
+def test_it_takes_a_bootstraps_own_draws(panel):
+    boot = fit(panel).bootstrap(16, seed=5)
+    assert boot.heterogeneity("1").to_frame()["se"][0] == pytest.approx(
+        boot.aggregate("pooled").overall.se, rel=0.02
     )

@@ -72,3 +72,46 @@ def test_groups_are_rebased_each_for_itself(panel):
         fit(panel).rebase("mean")
     with pytest.raises(jidid.InputError, match="been rebased"):
         fits.rebase("mean").rebase("trend")
+
+
+def test_efficient_widens_its_errors_for_the_weights_that_it_fits():
+    """Two placebos on 20 clusters to a side: 1 / (1 - 2 / 20) times the residual's error."""
+    result = fit(states({4: 20, 0: 20}), **PLAIN, placebo=True)
+    v = result.vcov("reduced_form").to_numpy()
+    residual = v[2, 2] - v[2, :2] @ np.linalg.solve(v[:2, :2], v[:2, 2])
+    assert result.rebase("efficient").to_frame()["se"][0] == pytest.approx(residual**0.5 / 0.9)
+
+
+def test_a_trend_under_changing_controls_is_refused_with_advice_that_works():
+    data = states({4: 10, 6: 10, 8: 10}, periods=8)
+    trends = data["cohort"].map({4: 0.1, 6: 0.4, 8: 0.0}) * data["time"]
+    exposed = data["time"] >= data["cohort"]
+    data["outcome"] = trends + exposed + 1e-6 * data["outcome"]
+    with pytest.raises(jidid.InputError, match=r"cohort 4 change.*control='never'.*leave out"):
+        fit(data, **PLAIN, placebo=True, control="notyet").rebase("trend")
+    advised = fit(data[data["time"] < 8], **PLAIN, placebo=True, control="never").rebase("trend")
+    np.testing.assert_allclose(advised.aggregate().to_frame()["estimate"], 1, atol=1e-4)
+    steady = fit(data[data["cohort"] > 4], **PLAIN, placebo=True, control="notyet").rebase("trend")
+    np.testing.assert_allclose(steady.aggregate().to_frame()["estimate"], 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("inference", ["asymptotic", "small"])
+def test_the_pretest_of_a_detrended_fit_tests_no_rounding_error(inference):
+    """Cohort 3's line passes through its one placebo, so the test is cohort 6's alone."""
+    data = states({3: 40, 6: 40, 0: 40}, periods=6, drift=0.2)
+    found, expected = (
+        fit(each, **PLAIN, placebo=True, inference=inference).rebase("trend")
+        for each in (data, data[data["cohort"] != 3])
+    )
+    assert found.to_frame().loc[0, ["reduced_form", "reduced_form_se"]].tolist() == [0, 0]
+    p_values = [each.pretest()["p_value"].iloc[0] for each in (found, expected)]
+    assert p_values[0] == pytest.approx(p_values[1], rel=0.05) and p_values[0] > 0.01
+
+
+def test_leaving_one_out_does_not_bring_back_a_cohort_without_a_trend():
+    data = states({2: 5, 5: 5, 0: 6}, periods=6, drift=0.3)
+    found = fit(data, covariates=None, placebo=True).rebase("trend").leave_one_out("pooled")
+    refitted = fit(data[data["unit"] != 15], covariates=None, placebo=True).rebase("trend")
+    assert found.to_frame()["estimate"][15] == pytest.approx(
+        refitted.aggregate("pooled").overall[0]
+    )

@@ -17,6 +17,7 @@ def test_the_answer_comes_first_and_no_python(tmp_path):
     text = report(result, tmp_path)
     assert re.findall("<h2>(.*?)<", text) == [
         "Summary",
+        "Raw means",
         "Event study",
         "Robustness",
         "Cells",
@@ -32,7 +33,6 @@ def test_a_section_that_cannot_be_made_says_why(panel, tmp_path):
     reasons = re.findall(
         'class="absent">(.*?)<', report(jidid.load(tmp_path / "fit.json"), tmp_path)
     )
-    assert [("placebo" in each, "saved fit" in each) for each in reasons] == [(True, False)] * 2 + [
-        (False, True)
-    ] * 4
+    assert ["placebo" in each for each in reasons] == [False, True, True, False, False, False]
+    assert all("placebo" in each or "saved fit" in each for each in reasons)
     assert not re.search(r"\w\(\)|=|jidid\.", " ".join(reasons))

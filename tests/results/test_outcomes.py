@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import fit
+from common import fit, solution_of
 
 import jidid
 
@@ -65,16 +65,33 @@ def test_calls_on_the_rows(several):
     )
     rebased = other.rebase("mean")["holes"].influence()
     pd.testing.assert_frame_equal(rebased, other["holes"].rebase("mean").influence())
-    with pytest.raises(jidid.InputError, match="missing in different"):
-        other.bootstrap(16)
     with pytest.raises(jidid.InputError, match="each once"):
         fit(data, outcome=["count", "count"], **options)
 
 
-def test_streamed_outcomes_equal_those_in_memory(several, tmp_path):
+def test_outcomes_on_different_rows_share_their_clusters_draws(several):
     data, options = several
-    data.to_parquet(tmp_path / "data.parquet")
+    options |= {"cluster": "state", "inference": "asymptotic"}
+    fits = fit(data, outcome=["outcome", "holes"], **options)
+    pd.testing.assert_frame_equal(
+        fits.bootstrap(16)["holes"].to_frame(), fits["holes"].bootstrap(16).to_frame(), rtol=1e-6
+    )
+    influence = fits.influence("reduced_form")
+    unit = data["state"] if options["unit"] is None else data.groupby("unit")["state"].first()
+    by_state = influence.groupby(unit).sum() / len(influence)
+    np.testing.assert_allclose(fits.vcov("reduced_form"), by_state.T @ by_state, atol=1e-12)
+    study = fits.aggregate()
+    critical = [
+        study.bands(2000, multipliers=m).attrs["critical_value"] for m in ("gaussian", "rademacher")
+    ]
+    assert critical[1] == pytest.approx(critical[0], rel=0.06)
+
+
+def test_streamed_outcomes_equal_those_in_memory(several, streamed):
+    data, options = several
     call = options | {"outcome": ["outcome", "holes", "count"], "cluster": "state"}
-    streamed, held = (fit(each, **call) for each in (tmp_path / "data.parquet", data))
-    pd.testing.assert_frame_equal(streamed.aggregate().vcov(), held.aggregate().vcov(), rtol=1e-6)
-    assert streamed["count"].twfe().se == pytest.approx(held["count"].twfe().se)
+    from_disk, held = (fit(each, **call) for each in (streamed(data), data))
+    assert solution_of(from_disk["holes"]).tiling.on_disk
+    pd.testing.assert_frame_equal(from_disk.aggregate().vcov(), held.aggregate().vcov(), rtol=1e-6)
+    assert from_disk["count"].twfe().se == pytest.approx(held["count"].twfe().se)
+    assert from_disk.sample.equals(held.sample)

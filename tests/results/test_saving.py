@@ -38,7 +38,7 @@ def test_damaged_and_newer_files(panel, tmp_path):
     for content, message in [
         (text[:500], "damaged"),
         (text.replace('"value": [', '"value": [1.0, '), "damaged"),
-        (text.replace('"version": 2', '"version": 3'), "newer jidid"),
+        (text.replace('"version": 3', '"version": 4'), "newer jidid"),
         ("[]", "not a saved fit"),
     ]:
         path.write_text(content)

@@ -1,0 +1,185 @@
+"""What must hold in any mix of the options. Every option of `estimate` belongs in `mix`."""
+
+import inspect
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import COLUMNS
+
+import jidid
+
+STATES = {3: 5, 4: 1, 5: 4, 0: 8}  # in each cohort
+PERIODS = 5
+# These name the design's columns or the hardware, and have tests of their own.
+NOT_MIXED = {"data", "time", "exposed", "start", "devices", "seed", "treatment_model"}
+NOT_MIXED |= {"outcome_model", "propensity_model", "repeats", "by"}  # `by` joins every mix below
+
+
+def table(rng, panel, gaps):
+    cohorts = np.repeat(list(STATES), list(STATES.values()))
+    state = np.arange(len(cohorts)).repeat(rng.integers(24, 40, len(cohorts)))
+    units, time = len(state), np.arange(1, PERIODS + 1)
+    shape, cohort = (units, PERIODS), cohorts[state, None]
+    x = rng.standard_normal((units, 1) if panel else shape) + 0.2 * (cohort > 0)
+    exposed = (cohort > 0) & (time >= cohort)
+    treatment = rng.random(shape) < 0.2 + 0.6 * exposed
+    shocks = 0.2 * rng.standard_normal((len(cohorts), PERIODS))[state]
+    columns = {
+        "unit": np.arange(units)[:, None],
+        "state": state[:, None],
+        "group": (np.arange(units) % 3 == 0)[:, None].astype(int),
+        "fold": np.arange(units)[:, None] // 3 % 2,
+        "w": rng.uniform(0.5, 2, (units, 1)),
+        "time": time,
+        "cohort": cohort,
+        "exposure": exposed.astype(int),
+        "x": x,
+        "treatment": treatment.astype(float),
+        "outcome": treatment + 0.3 * x * time + shocks + rng.standard_normal(shape),
+        "other": 100 * treatment + 50 * rng.standard_normal(shape),
+    }
+    data = pd.DataFrame({name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()})
+    if gaps:
+        data["other"] = data["other"].where(rng.random(len(data)) > 0.05)
+        data["outcome"] = data["outcome"].where(rng.random(len(data)) > 0.03)
+    return data
+
+
+@dataclass(frozen=True)
+class Mix:
+    data: pd.DataFrame
+    options: dict
+    rebase: str | None
+    kind: str
+
+    def fit(self, data=None, **changes):
+        data = self.data if data is None else data
+        result = jidid.estimate(data, **COLUMNS | self.options | changes)
+        return result if self.rebase is None else result.rebase(self.rebase)
+
+    def numbers(self, result):
+        columns = ["estimate", "se", "df"]
+        frames = result.to_frame(), result.aggregate(self.kind).to_frame()
+        return np.vstack([frame[columns] for frame in frames])
+
+
+def mix(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    panel, gaps, placebo = pick(True, True, False), pick(True, False), pick(True, True, False)
+    method = pick("dr", "dr", "dr", "dml", "reg", "std_ipw", "improved")
+    pooled = panel and pick(False, False, False, True)
+    options = {
+        "unit": "unit" if panel else None,
+        "treatment": pick("treatment", "treatment", None),
+        "covariates": ["x"],
+        "weights": pick("w", None),
+        "cluster": pick("state", "state", None),
+        "control": pick("never", "notyet"),
+        "method": method,
+        "folds": "fold" if method == "dml" else None,
+        "variance": pick("full", "eif") if method == "dr" else "full",
+        "trim": pick(None, None, 0.8) if method in ("dr", "dml") else None,
+        "inference": pick("auto", "auto", "small", "asymptotic"),
+        "placebo": placebo,
+        "base_period": pick("universal", "universal", "varying") if placebo else "universal",
+        "anticipation": pick(0, 0, 1),
+        "horizon": pick(None, None, (-3, 1)),
+        "unbalanced": "pooled" if pooled else pick("pairs", "complete") if panel else "pairs",
+        "composition": "stable" if panel or method != "dr" else pick("stable", "changing"),
+        "level": pick(0.95, 0.9),
+    }
+    by_instrument = pick(False, False, True)
+    options["cohort"] = None if by_instrument else "cohort"
+    options["instrument"] = "exposure" if by_instrument else None
+    options["instrument_by"] = "state" if by_instrument else None
+    can_rebase = placebo and options["base_period"] == "universal"
+    rebase = pick(None, "mean", "trend") if can_rebase else None
+    if rebase == "trend" and options["control"] == "notyet":
+        rebase = "mean"
+    kind = pick("pooled", "dynamic", "cohort", "calendar", "simple")
+    return Mix(table(rng, panel, gaps), options, rebase, kind)
+
+
+def printed(result, label=""):
+    """All that is said of a result, but for the label that says which part it is."""
+    texts = [result.to_text(), result.summary().to_markdown(), result.sample.to_string()]
+    texts += [jidid.table([result]).to_text(), *result.notes, result.inference]
+    return "\n".join(texts).replace(f" ({label})", "")
+
+
+def assert_close(actual, expected):
+    assert np.isfinite(expected).any()
+    np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-9)
+
+
+def check_invariance(case, result, folder):
+    expected = case.numbers(result)
+    shuffled = case.data.sample(frac=1, random_state=0)
+    rescaled = shuffled.assign(outcome=1e3 * shuffled["outcome"] + 7, w=1e-2 * shuffled["w"])
+    assert_close(case.numbers(case.fit(rescaled)) / [1e3, 1e3, 1], expected)
+    result.save(folder / "fit.json")
+    loaded = jidid.load(folder / "fit.json")
+    np.testing.assert_array_equal(case.numbers(loaded), expected)
+    assert printed(loaded) == printed(result) and loaded.options == result.options
+
+
+def check_parts(case, folder):
+    fits = case.fit(outcome=["outcome", "other"], by="group")
+    fits.save(folder / "fits.json")
+    alone = case.fit(case.data[case.data["group"] == 0], outcome="other")
+    for part in (fits["other", 0], jidid.load(folder / "fits.json")["other", 0]):
+        assert_close(case.numbers(part), case.numbers(alone))
+        assert printed(part, "outcome = 'other', group = 0") == printed(alone)
+    return fits
+
+
+def check_leaving_out(case):
+    case = replace(case, options=case.options | {"cluster": "state"})
+    found = case.fit().leave_one_out(case.kind).to_frame().set_index("cluster")["estimate"]
+    for state in (5, 12):  # a cohort's only state, and a control
+        refitted = case.fit(case.data[case.data["state"] != state]).aggregate(case.kind)
+        assert found[state] == pytest.approx(refitted.overall.estimate, rel=1e-6)
+
+
+def check_nothing_crashes(result, fits):
+    """A call may be refused, but only in words that a user can act on."""
+    difference = fits.difference(("outcome", 0), ("outcome", 1))
+    calls = [fits.summary, fits.test_equal, difference.summary, difference.bands]
+    calls += [result.pretest, result.twfe, result.anderson_rubin, result.bloom, result.diagnostics]
+    calls += [lambda: result.aggregate().sensitivity("smoothness", [0]), difference.twfe]
+    calls += [lambda: jidid.table([fits, difference, result.aggregate()]).to_latex()]
+    answered = 0
+    for call in calls:
+        try:
+            answered += bool(repr(call()))
+        except jidid.InputError as error:
+            assert not re.search(r"\bnan\b|Traceback", str(error))
+    assert answered >= len(calls) // 2
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *range(4),
+        *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.guard]) for n in range(4, 30)),
+    ],
+)
+def test_any_mix(seed, tmp_path):
+    case = mix(seed)
+    result = case.fit()
+    check_invariance(case, result, tmp_path)
+    fits = check_parts(case, tmp_path)
+    check_leaving_out(case)
+    check_nothing_crashes(result, fits)
+
+
+def test_every_option_is_in_the_mix():
+    mixed = {*COLUMNS, *mix(0).options, *NOT_MIXED}
+    assert set(inspect.signature(jidid.estimate).parameters) <= mixed
