@@ -26,7 +26,7 @@ def test_diagnostics_match_a_direct_computation(panel):
         for c in (w * ~d, odds)
     ]
     assert result.balance().iloc[0][["before", "after"]].tolist() == pytest.approx(gaps)
-    assert noted(result, "trim=0.55 drops")
+    assert noted(result, "Trimming at 0.55 drops")
 
 
 def test_notes_on_clusters_overlap_and_signs(panel):

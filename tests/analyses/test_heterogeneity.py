@@ -121,6 +121,7 @@ def test_its_levels_are_those_of_the_fits_own_rows(unit):
 
 def test_it_takes_a_bootstraps_own_draws(panel):
     boot = fit(panel).bootstrap(16, seed=5)
-    assert boot.heterogeneity("1").to_frame()["se"][0] == pytest.approx(
-        boot.aggregate("pooled").overall.se, rel=0.02
-    )
+    top, bottom = boot.aggregate("pooled")._sides()
+    errors = (top.draws - top.value / bottom.value * bottom.draws) / bottom.value
+    spread = np.ptp(np.quantile(errors, [0.25, 0.75], method="inverted_cdf"))
+    assert boot.heterogeneity("1").to_frame()["se"][0] == pytest.approx(spread / 1.3489795)

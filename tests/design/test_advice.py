@@ -34,16 +34,17 @@ def test_a_state_given_as_the_unit_of_cross_sections(cross):
 def test_a_groups_fixed_effect_among_the_covariates(design, effect):
     data, unit = design
     data["region"] = 2 * data["cohort"] + data["state"] % 2
-    for status in fit(data, covariates=f"x + {effect}", **unit).to_frame()["status"]:
-        assert effect in status and "fixed effect" in status and "leave it out" in status
+    result = fit(data, covariates=f"x + {effect}", **unit)
+    for status in result.to_frame()["status"]:
+        assert effect in status and "fixed effect" in status
+    assert noted(result, "leave it out" if unit["unit"] else "absorb=")
     assert (fit(data, covariates="x", **unit).to_frame()["status"] == "ok").all()
 
 
 def test_folds_that_equal_the_cohorts(panel):
-    statuses = fit(panel.assign(fold=panel["cohort"]), method="dml", folds="fold").to_frame()[
-        "status"
-    ]
-    assert statuses.str.contains("folds that cut across").all()
+    result = fit(panel.assign(fold=panel["cohort"]), method="dml", folds="fold")
+    assert result.to_frame()["status"].str.contains("in one fold").all()
+    assert noted(result, "folds that cut across")
     assert (fit(panel, method="dml", folds="fold").to_frame()["status"] == "ok").all()
 
 

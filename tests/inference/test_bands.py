@@ -3,6 +3,7 @@ import pytest
 from common import fit, solution_of
 from scipy import stats
 
+from jidid.passes.solutions import Solutions
 from jidid.passes import influence
 from jidid.passes import multipliers as multiplier_pass
 
@@ -33,5 +34,5 @@ def test_two_point_multipliers(panel, multipliers, monkeypatch):
 
 def test_a_cluster_gets_one_multiplier(panel):
     run = solution_of(fit(panel.assign(state=panel["state"] % 3), cluster="state"))
-    draws = multiplier_pass.multiplier_draws(run, np.eye(run.size)[:1], "rademacher", 500, 0)
+    draws = multiplier_pass.multiplier_draws(Solutions([run]), np.eye(run.size)[:1], "rademacher", 500, 0)
     assert len(np.unique(draws.round(12))) == 2**3 - 1  # all plus and all minus both give 0
