@@ -179,7 +179,7 @@ def _pieces(
 
     def piece(segment: Segment) -> Any:
         own, entries = segment.tiles, solution.output_entries(lanes.item[segment.lanes])
-        weight = tiles.slabs[tiles.slab[own[0]]].weight[tiles.position[own], 0]
+        weight = tiles.size_weight(tiles.slab[own[0]])[tiles.position[own]]
         influence, listed = segment.outputs[: len(entries)], list(entries)
         if kernel.shared:
             influence[1], listed[1] = (

@@ -91,9 +91,9 @@ class Solution:
     ) -> Float[np.ndarray, "state draws"]:
         tiles, entry = scheduler.tiles, self.size_entries(scheduler.tiles.groups)
         sizes = np.zeros((self.size + 1, scheduler.draws))
-        for at, slab in enumerate(tiles.slabs):
+        for at in range(len(tiles.slabs)):
             group = tiles.group[tiles.slab == at]
-            weight, multiplier = slab.weight[:, 0], scheduler.lines[at].multiplier
+            weight, multiplier = tiles.size_weight(at), scheduler.lines[at].multiplier
             if multiplier is None:
                 totals = weight.sum(1, keepdims=True)
             else:

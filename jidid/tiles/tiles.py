@@ -52,6 +52,7 @@ class Members(NamedTuple):
 
     unit: Int[np.ndarray, "tiles rows"]
     cluster: Int[np.ndarray, "tiles rows"]
+    size_weight: Float[np.ndarray, "tiles rows"] | None  # None: the weight. See `Tiles.size_weight`
 
 
 class Groups(NamedTuple):
@@ -76,6 +77,11 @@ class Tiles:
     cluster_range: Int[np.ndarray, "tiles 2"]
     groups: Groups  # in any process
     balanced: bool  # in every process
+
+    def size_weight(self, slab: int) -> Float[np.ndarray, "tiles rows"]:
+        """What each row of a slab adds to its cohort's size, and so its influence on that size."""
+        given = self.members[slab].size_weight
+        return self.slabs[slab].weight[:, 0] if given is None else given
 
     @property
     def threads(self) -> int | None:

@@ -124,7 +124,12 @@ class _Writer:
         for own in (slice(at, at + step) for at in range(0, len(units), step)):
             self._write(Slab(*(a if a is None else a[own] for a in slab)), units[own], real[own])
         unit, cluster = self.placement.first_unit + units, self.placement.cluster
-        return lines, Members(unit, unit if cluster is None else cluster.take(units))
+        size_weight = self.batch.size_weight
+        return lines, Members(
+            unit,
+            unit if cluster is None else cluster.take(units),
+            None if size_weight is None else size_weight.take(units) * real,
+        )
 
     def _write(self, slab: Slab, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> None:
         batch, layout, position = self.batch, self.placement.layout, self.encoding.position

@@ -203,6 +203,9 @@ def _corrected(
         process, position = np.divmod(rosters[arm].cluster, PER_PROCESS)
         influence = (each.sums.influence * np.sqrt(each.factor)).sum(2).reshape(-1, len(position))
         entries = np.append(solution.output_entries(each.sums.cells).ravel(), share_entry[arm])
-        own, influence = process == solution.team.rank, np.vstack([influence, rosters[arm].weight])
+        own, influence = (
+            process == solution.team.rank,
+            np.vstack([influence, rosters[arm].size_weight]),
+        )
         corrected.arms[arm] = ArmInfluence(entries, position[own], influence[:, own])
     return corrected

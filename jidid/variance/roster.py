@@ -27,6 +27,7 @@ class Roster:
     cluster: Int[np.ndarray, " n"]  # in order
     weight: Float[np.ndarray, " n"]
     row_squares: Float[np.ndarray, " n"]
+    size_weight: Float[np.ndarray, " n"]
     moments: Float[np.ndarray, "periods k n"]  # the sums of w x, where x begins with 1
 
     @property
@@ -56,6 +57,8 @@ def take_rosters(
         cluster, slab = tiles.members[at].cluster[own], tiles.slabs[at]
         weight, design = slab.weight[own], slab.numbers[own, :, :k]
         ids, squares = cluster_sums(cluster, weight[:, :1], weight[:, 0])
+        sizes = cluster_sums(cluster, tiles.size_weight(at)[own, None])[1]
+        squares = np.vstack([squares, sizes])
         codes = None if slab.codes is None or k == 1 else slab.codes[own]
         periods = max(each.shape[1] for each in (design, weight, codes) if each is not None)
         moments = np.zeros((periods, k, len(ids)))
@@ -69,7 +72,7 @@ def take_rosters(
         arm = arms.of_group[group]
         kept = ids % every[arm] == 0
         ids = ids[kept] + team.rank * PER_PROCESS
-        return arm, tiles.groups.period[group], ids, squares[0, kept], moments[..., kept]
+        return arm, tiles.groups.period[group], ids, squares[:, kept], moments[..., kept]
 
     found: dict[int, list[tuple]] = {}
     own = list(in_threads(read, list(stretches(tiles, every[arms.of_group] > 0)), tiles.threads))
@@ -80,13 +83,16 @@ def take_rosters(
     rosters = {}
     for arm, parts in sorted(found.items()):
         cluster = np.unique(np.concatenate([ids for _, ids, *_ in parts]))
-        squares, moments = np.zeros(len(cluster)), np.zeros((max(waves, depth), k, len(cluster)))
+        squares = np.zeros((2, len(cluster)))
+        moments = np.zeros((max(waves, depth), k, len(cluster)))
         for wave, ids, own_squares, own_moments in parts:
             at = np.searchsorted(cluster, ids)
-            squares[at] += own_squares
+            squares[:, at] += own_squares
             moments[wave : wave + depth, :, at] += own_moments
         if len(cluster):
-            rosters[arm] = Roster(cluster, moments[:waves, 0].sum(0), squares, moments)
+            rosters[arm] = Roster(
+                cluster, moments[:waves, 0].sum(0), squares[0], squares[1], moments
+            )
     return rosters
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jidid.design.choices import Names
 from jidid.design.columns.covariates import Covariate, Covariates
@@ -39,6 +40,8 @@ class Batch:
     weight: Covariate | None
     variables: Variables
     covariates: list[Covariate]
+    # What each adds to its cohort's size, which weights the aggregates. None: its weight.
+    size_weight: Float[np.ndarray, " units"] | None = None
 
 
 @dataclass
@@ -106,6 +109,7 @@ class Arranger:
             weight,
             derive(table, names, self.estimand, whole=self.whole),
             features,
+            _size_weight(labels["unit"], weight) if "unit" in labels else None,
         )
 
     def _check_blanks(self, table: Table) -> None:
@@ -212,3 +216,12 @@ class Arranger:
                 f"{show(column.iloc[row])}. "
                 + (ZERO_ONE_ADVICE if switches else f"Give each unit {fix} in all of its rows.")
             )
+
+
+def _size_weight(unit: Labels, weight: Covariate | None) -> Float[np.ndarray, " rows"]:
+    """A row's weight over the number of periods in which its unit is seen.
+
+    A unit's rows then add up to its mean weight, so a cohort's size counts units and not rows.
+    """
+    periods_seen = np.bincount(unit.codes)[unit.codes]
+    return (1.0 if weight is None else weight.values) / periods_seen
