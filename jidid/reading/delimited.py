@@ -16,6 +16,8 @@ from jidid.errors import InputError, counted
 from jidid.notes import Kind, Note
 
 _SEPARATORS = "\t;|,"  # in order of preference, since a comma may be a decimal mark
+_PADDING = re.compile(rf'(?<!\0)\0+(?=[{_SEPARATORS}"\r\n]|$)')
+_CONTROL = re.compile(r"[\0-\x08]")  # no text has these
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -43,10 +45,21 @@ def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
         if attempt == "cp1252" and not marked:
             reading = "The file is not UTF-8, and is read as Windows-1252."
             notes.append(Note(Kind.READING, reading, "If not, set encoding."))
-        if "\0" in text[:2000]:
-            raise InputError("The file is not text. Give it the extension of its format.")
-        return text.lstrip("\ufeff").rstrip("\x1a")
+        return _without_padding(text, notes).lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"The file cannot be decoded ({problem}). Set encoding, as in 'cp1250'.")
+
+
+def _without_padding(text: str, notes: list[Note]) -> str:
+    """An export of fixed-width fields can fill them up with NUL characters."""
+    if "\0" not in text:
+        return text
+    text, fields = _PADDING.subn("", text)
+    if _CONTROL.search(text[:2000]):
+        raise InputError("The file is not text. Give it the extension of its format.")
+    if fields:
+        reading = f"Left out the NUL characters at the end of {counted(fields, 'field')}."
+        notes.append(Note(Kind.READING, reading))
+    return text
 
 
 def header_position(

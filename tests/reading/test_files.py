@@ -183,3 +183,12 @@ def test_no_format_or_row_order_matters(panel, tmp_path, seed, extension):
     )
     WRITERS[extension](data.set_index(["unit", "time"]) if extension == "parquet" else data, path)
     assert_same(fit(jidid.read(path)), fit(panel))
+
+
+def test_fields_padded_with_nul_are_read_and_a_binary_file_is_not(tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(b'a,b,c\n1,x\0\0,2\0\n3,"x\0",4\n')
+    with pytest.warns(jidid.JididWarning, match="NUL characters at the end of 3 fields"):
+        assert jidid.read(path).to_dict("list") == {"a": [1, 3], "b": ["x", "x"], "c": [2, 4]}
+    path.write_bytes(b"PAR1\x15\x04\x15\0,a,b\n")
+    with pytest.raises(jidid.InputError, match="not text"):
+        jidid.read(path)
