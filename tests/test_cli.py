@@ -100,6 +100,8 @@ def test_bad_input_exits_2_with_one_message(command, flag, message):
         (["age", "odd,a, b"], ["age", "odd", "a", "b"]),
         (["log(age),odd", "age^2"], ["log(age)", "odd", "age^2"]),
         (["np.maximum(age, log(odd)),x,y", "x,y"], ["np.maximum(age, log(odd))", "x", "y", "x,y"]),
+        (["mother's age,father's age"], ["mother's age", "father's age"]),
+        (["job == 'a,b',odd"], ["job == 'a,b'", "odd"]),
         (["poly(age, 2) + odd"], "poly(age, 2) + odd"),
         (["age*odd", "x,y", "age > 40"], "age*odd + `x,y` + {age > 40}"),
     ],

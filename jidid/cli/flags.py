@@ -11,7 +11,8 @@ from typing import Any
 from jidid.design.columns.formula import listed_terms
 from jidid.errors import InputError
 
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+# The apostrophe in "mother's age" opens no quote.
+_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|(?<!\w)'[^']*'""")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}")
 _CALL = re.compile(r"(?<=[\w.])\([^()]*\)|\{[^{}]*\}")
 _FORMULA_SIGN = re.compile(r"[+:~{]|(?<!\*)\*(?!\*)")
