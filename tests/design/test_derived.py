@@ -70,6 +70,7 @@ def test_histories_are_taken_before_any_row_is_dropped(panel, unbalanced):
 
 def test_a_projection_takes_a_lag(panel):
     panel["before"] = panel.groupby("unit")["count"].shift()
-    result = fit(panel)
+    panel["home"], panel["person"] = divmod(panel["unit"], 3)
+    result = fit(panel, unit=["home", "person"], treatment="cumulative(treatment)")
     found, expected = (result.heterogeneity(term).to_frame() for term in ("lag(count)", "before"))
     np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], 1e-9)

@@ -81,6 +81,8 @@ def as_covariate(data, covariates):
         ("`two words`^2", [1, 4, 9, 16, 25, 36]),
         ("2^a", [2, 2, 1, 1, 2, 1]),
         ("a ^ b", [0, 1, 1, 0, 1, 1]),
+        ("(n % 2) ^ (t // 3)", [1, 0, 0, 0, 1, 1]),
+        ("n ^ (t // 3)", [1, 1, 3, 1, 1, 2]),
         ("a & b ^ (n > 3)", [1, 0, 0, 1, 1, 0]),
         ("a & (b ^ (n > 3))", [1, 0, 0, 0, 1, 0]),
         ("(x > 0) ^ (n^2 > 4)", [1, _, 0, 1, _, 1]),
@@ -134,6 +136,7 @@ def test_between_a_formulas_terms_a_caret_makes_interactions():
         ("n > 3 & a", "own brackets"),
         ("n > 3 & x > 2", "own brackets"),
         ("2*a ^ b", "own brackets"),
+        ("max(n, 2)", "np.maximum"),
         ("~n", "true and false"),
         ("n == 'p'", "holds numbers"),
         ("job == 1", "holds text"),
@@ -184,6 +187,19 @@ def test_a_batch_that_lacks_a_period_has_the_studys_lags(tmp_path, monkeypatch):
         assert "For 1 unit with no row in the first period" in source.notes[0].text
     with pytest.raises(jidid.InputError, match="whole table"):
         as_outcome(path, "y.groupby(state).transform('mean')")
+    with pytest.raises(jidid.InputError, match="two meanings"):
+        as_outcome(path, "(t % 2) ^ state")
+
+
+def test_a_streamed_groupby_takes_an_id_of_several_columns(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "BATCH_ROWS", 4)
+    data = PANEL.assign(person=(PANEL["id"] % 3).astype("int8"), state=PANEL["state"].astype(str))
+    data.sample(frac=1, random_state=0).to_parquet(path := tmp_path / "panel.parquet")
+    unit = ["state", "person"]
+    found = as_outcome(path, "y.groupby([person, state]).diff()", unit, ["row"])
+    np.testing.assert_array_equal(found, PANEL.groupby("id")["y"].diff())
+    with pytest.raises(jidid.InputError, match="from one unit into another"):
+        as_outcome(path, "y.groupby(person).diff()", unit)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jidid.design.columns.history import Histories
 from jidid.design.columns.syntax import Computed, Expression, called, is_history, walk
 from jidid.errors import InputError, counted
 from jidid.notes import Kind, Note
-from jidid.reading.clock import Ticks, agreed_clock
+from jidid.reading.clock import Clock, Ticks, agreed_clock
 from jidid.reading.columns import Table
 from jidid.reading.headers import Headers, find_header
 from jidid.reading.source import Source, Supply
@@ -56,20 +56,20 @@ class Computing:
         nodes = [node for each in expressions for node in walk(each.tree, lambda node: False)]
         in_time = self.unit is not None and any(map(is_history, nodes))
         if in_time:
-            stored, together = [*stored, self.unit, self.time], self.unit
+            stored, together = [*stored, *self._id_parts, self.unit, self.time], self.unit
 
         with self.supply.read(list(dict.fromkeys(stored)), together) as source:
             whole, notes = self.team.size == 1 and not source.streamed, []
             if in_time:
                 clock = agreed_clock(source, self.time, self.team)
-                periods, entries = self._periods(source, clock.ticks)
+                periods = self._periods(source, clock)
                 if "cumulative" in map(called, nodes):
-                    notes = _late_entrants(int(entries[entries.index > periods[:1].sum()].sum()))
+                    notes = self._late_entrants(source, clock, periods)
 
             def extended(table: Table) -> Table:
                 histories = None
                 if in_time:
-                    parts = getattr(self.unit, "parts", (self.unit,))
+                    parts = [table[name].rename(name) for name in self._id_parts]
                     histories = Histories.of(
                         table[self.unit], table[self.time], clock, periods, parts
                     )
@@ -82,23 +82,27 @@ class Computing:
 
             yield source.mapped(extended)._replace(notes=(*source.notes, *notes))
 
-    def _periods(self, source: Source, ticks_of: Any) -> tuple[Ticks, pd.Series]:
-        """Those of every batch and process, and how many units begin in each."""
-        periods, entries = [], []
+    @property
+    def _id_parts(self) -> tuple[Any, ...]:
+        return getattr(self.unit, "parts", (self.unit,))
+
+    def _periods(self, source: Source, clock: Clock) -> Ticks:
+        """Those of every batch and process, in order."""
+        own = []
         for table in source.tables("Periods"):
-            ticks, units = ticks_of(table[self.time]), pd.factorize(table[self.unit])[0]
-            placed = np.isfinite(ticks) & (units >= 0)
-            periods.append(pd.unique(ticks[placed]))
-            entries.append(pd.Series(ticks[placed]).groupby(units[placed]).min().value_counts())
-        periods, entries = self.team.concatenate(periods), self.team.concatenate(entries)
-        return np.unique(np.concatenate(periods)), pd.concat(entries)
+            ticks = clock.ticks(table[self.time])
+            own.append(pd.unique(ticks[np.isfinite(ticks) & table[self.unit].notna().to_numpy()]))
+        return np.unique(np.concatenate(self.team.concatenate(own)))
 
-
-def _late_entrants(count: int) -> list[Note]:
-    if not count:
-        return []
-    text = (
-        f"For {counted(count, 'unit')} with no row in the first period, a running sum begins at "
-        "the unit's own first row."
-    )
-    return [Note(Kind.READING, text, "If the earlier values were not zero, add those rows.")]
+    def _late_entrants(self, source: Source, clock: Clock, periods: Ticks) -> list[Note]:
+        own = 0
+        for table in source.tables("Units"):
+            ids, ticks = table[self.unit], clock.ticks(table[self.time])
+            own += ids[np.isfinite(ticks)].nunique() - ids[np.isin(ticks, periods[:1])].nunique()
+        if not (count := sum(self.team.gather(own))):
+            return []
+        text = (
+            f"For {counted(count, 'unit')} with no row in the first period, a running sum begins "
+            "at the unit's own first row."
+        )
+        return [Note(Kind.READING, text, "If the earlier values were not zero, add those rows.")]

@@ -35,6 +35,10 @@ _ROW = "_row"
 _USE_HISTORIES = (
     "In a panel, lag(x) is the unit's value one period earlier, and cumulative(x) its running sum."
 )
+_BY_COLUMN = (
+    "Row by row, write np.where(condition, a, b) for if, np.maximum(a, b) for max, and "
+    "x.isin([1, 2]) for in."
+)
 
 
 def evaluate(text: str, table: Table, *, whole: bool, histories: Histories | None = None) -> Any:
@@ -58,7 +62,7 @@ def evaluate(text: str, table: Table, *, whole: bool, histories: Histories | Non
     def run(columns: Table, count: int | None = None) -> Any:
         rows = len(next(iter(columns.values()))) if count is None else count
         with _explained(text):
-            return Interpreter(expression, columns, rows).run()
+            return Interpreter(expression, columns, rows, whole=whole).run()
 
     found = run(own, count)
     if not own:  # a constant
@@ -96,7 +100,10 @@ def _explained(text: str) -> Iterator[None]:
     except InputError:
         raise
     except _FAILURES as error:
-        raise InputError(f"{text} cannot be evaluated: {error}. Correct it.") from error
+        if "truth value of a" in str(error):  # the words of both pandas and NumPy
+            raise InputError(f"{text} takes a column for one value. {_BY_COLUMN}") from error
+        cause = str(error).rstrip(".")
+        raise InputError(f"{text} cannot be evaluated: {cause}. Correct it.") from error
 
 
 def _crosses_units(text: str, word: str | None = None) -> InputError:
@@ -168,13 +175,10 @@ def _by_group(
     keys, values = list(map(column, parts)), with_nan(counted_truth(column(receiver(group))))
     keep_blanks = "dropna" in options and not ast.literal_eval(options["dropna"])
 
-    if histories is None:
-        within_units = False
-    elif whole:
-        within_units = histories.contain(keys)
-    else:  # a batch cannot see whether a group goes on in another
-        named = {expression.text_of(part).strip("`").casefold() for part in parts}
-        within_units = {str(name).casefold() for name in histories.unit_columns} <= named
+    # A batch cannot see whether a group goes on in another, so there the keys must hold the id.
+    within_units = histories is not None and (
+        histories.has_id_among(keys) or (whole and histories.contain(keys))
+    )
     if not within_units and (word := word_in_order(result, lambda each: each is group)):
         raise _crosses_units(text, word)
     if not within_units and not whole:
@@ -187,7 +191,7 @@ def _by_group(
         groups = ordered(values).groupby(
             list(map(ordered, keys)), observed=True, dropna=not keep_blanks
         )
-        interpreter = Interpreter(expression, table, len(values))
+        interpreter = Interpreter(expression, table, len(values), whole=whole)
         interpreter.columns[expression.text_of(group)] = groups
         found = interpreter.value(result)
         if looked_up:

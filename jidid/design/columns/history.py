@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jidid.design.columns.operations import taken
+from jidid.design.columns.operations import taken, widened
 from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels, numbers
@@ -24,13 +23,13 @@ class Histories:
     unit: Int[np.ndarray, " rows"]  # in that order
     period: Int[np.ndarray, " rows"]  # in that order, as a position among the study's periods
     period_count: int
-    unit_columns: tuple[Any, ...]
+    id_columns: list[pd.Series]  # that together make the unit's id
 
     @classmethod
     def of(
-        cls, ids: pd.Series, time: pd.Series, clock: Clock, periods: Ticks, columns: tuple[Any, ...]
+        cls, ids: pd.Series, time: pd.Series, clock: Clock, periods: Ticks, parts: list[pd.Series]
     ) -> Histories:
-        """`periods` are the study's, of which these rows may lack some."""
+        """`periods` are the study's, of which these rows may lack some. `parts` make the ids."""
         unit, ticks = Labels.of(ids).codes.astype(np.int64), clock.ticks(time)
         rows = np.flatnonzero((unit >= 0) & np.isfinite(ticks))
         unit, period = unit[rows], np.searchsorted(periods, ticks[rows])
@@ -43,7 +42,7 @@ class Histories:
                 f"period {clock.name(ticks[row])}, so its history is not known. Keep one row for "
                 "each unit and period."
             )
-        return cls(len(ids), order, unit, period, len(periods), columns)
+        return cls(len(ids), order, unit, period, len(periods), parts)
 
     def lag(self, column: pd.Series, periods: int) -> pd.Series:
         """The unit's value that many of the study's periods earlier; missing if it has no row."""
@@ -65,6 +64,15 @@ class Histories:
         found = np.full(self.count, np.nan)
         found[self.order] = sums.mask(broken)
         return pd.Series(found)
+
+    def has_id_among(self, keys: list[pd.Series]) -> bool:
+        """Whether the keys include the id's own columns. A file's may be named in any case."""
+
+        def is_column(key: pd.Series, part: pd.Series) -> bool:
+            same_name = str(key.name).strip("`").casefold() == str(part.name).casefold()
+            return same_name and key.array.equals(widened(part).array)
+
+        return all(any(is_column(key, part) for key in keys) for part in self.id_columns)
 
     def contain(self, keys: list[pd.Series]) -> bool:
         """Whether each group that the keys make lies within one unit."""

@@ -69,10 +69,13 @@ def functions() -> dict[str, Any]:
 
 
 class Interpreter:
-    """`table` has the expression's columns, and any of its parts that are known already."""
+    """`table` has the expression's columns, and any of its parts that are known already.
 
-    def __init__(self, expression: Expression, table: Table, count: int) -> None:
-        self.expression, self.rows = expression, Rows(count)
+    `whole` says whether its rows are all of the study's.
+    """
+
+    def __init__(self, expression: Expression, table: Table, count: int, *, whole: bool) -> None:
+        self.expression, self.rows, self.whole = expression, Rows(count), whole
         self.value_labels = {name: c.attrs.get("value_labels") for name, c in table.items()}
         self.columns = {name: widened(c).reset_index(drop=True) for name, c in table.items()}
 
@@ -88,10 +91,25 @@ class Interpreter:
         if not isinstance(node, ast.BinOp) or caret_of(node) is None:
             return False
         try:
-            sides = (node.right, node.left)
-            return all(self._is_between_truths(s) or is_truth(self.value(s)) for s in sides)
+            sides = []
+            for side in (node.right, node.left):
+                if not self._is_between_truths(side):
+                    sides.append(value := self.value(side))
+                    if not is_truth(value) and not self._is_dummy(value):
+                        return False
         except NameError:  # a lambda's own variable
             return False
+        if not self.whole and not all(map(is_truth, sides)):
+            # Another batch could hold a 2, and take the same sign for a power.
+            raise ValueError(
+                "between columns of 0 and 1, ^ has two meanings; write ** for a power, or != for "
+                "one but not both"
+            )
+        return True
+
+    def _is_dummy(self, value: Any) -> bool:
+        """Many formats have no true and false, and store them as 1 and 0."""
+        return self.rows.is_column(value) and self.rows.is_zero_or_one(value)
 
     def _name(self, node: ast.AST) -> Any:
         """Under which the table would have this node."""
@@ -163,7 +181,7 @@ class Interpreter:
     def _logic(self, op: type, left: Any, right: Any) -> Any:
         rows = self.rows
         binary = [rows.is_zero_or_one(side) for side in (left, right)]
-        if all(binary) and (op is not ast.BitXor or (is_truth(left) and is_truth(right))):
+        if all(binary):
             return widened(_LOGIC[op](rows.truth(left), rows.truth(right)))
         # Python reads `age > 30 & female` as `age > (30 & female)`.
         are_bits = all(pd.api.types.is_integer_dtype(rows.column(side)) for side in (left, right))
