@@ -247,7 +247,7 @@ def _with_few_clusters(solution: Solution, cell: int, regression: _Regression) -
     gradient = np.zeros((2, changes.size))
     for output, entries in enumerate(changes.output_entries(np.arange(len(weights)))):
         gradient[output, entries] = weights
-    uncorrected = replace(changes, tiling=replace(changes.tiling, small=False))
+    uncorrected = replace(changes, tiling=changes.tiling.asymptotic())
     small, plain = (
         estimate_state(each).transformed(lambda x: gradient @ x) for each in (changes, uncorrected)
     )
@@ -274,8 +274,8 @@ def _changes(
     controls = np.tile(np.arange(len(design.cohorts)) == reference, (len(time), 1))
     cells = Cells(**like | {"cohort": cohort, "time": time, "base": base, "controls": controls})
 
-    tiling = solution.tiling
-    tiling = replace(tiling, design=replace(design, cells=cells), splits=tiling.splits[:1])
+    tiling = solution.tiling.with_cells(cells, solution.team)
+    tiling = replace(tiling, splits=tiling.splits[:1])
     method = Method(Wald(plain_contrast), TWFE_METHOD, DEFAULT_MODELS, None, False, True, 0)
     estimator = bind(method, replace(design, columns=()), solution.team.size)
     hardware = solution.splits[0].scheduler.hardware

@@ -29,7 +29,7 @@ from jidid.passes.plan import Roles
 from jidid.passes.scheduler import Lanes, Segment
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
-from jidid.tiles.arms import cluster_sums
+from jidid.tiles.cluster_sums import cluster_sums
 from jidid.tiles.encoding import Shape
 from jidid.tiles.tiles import Tiles
 

@@ -145,7 +145,7 @@ def _cell_table(solution: Solution) -> CellTable:
         share=cells.by * len(design.cohorts) + cells.cohort,
         part=cells.by * len(design.positions) + cells.component,
         base_event_time=cells.base_event_time,
-        clusters=solution.tiling.arms.sides(design),
+        clusters=solution.tiling.arms.sides,
         # A cohort's sets of controls are nested, so their sizes tell them apart.
         control_set=cells.controls.sum(1),
     )

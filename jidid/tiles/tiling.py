@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -13,6 +13,7 @@ from jidid.design.design import Design
 from jidid.design.rows.admission import admit
 from jidid.design.rows.sample import Account
 from jidid.design.study import Study
+from jidid.design.timing.cells import Cells
 from jidid.notes import Note
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.spool import Spool
@@ -22,7 +23,8 @@ from jidid.tiles.encoding import Encoding, encode
 from jidid.tiles.tiles import Groups, Tiles
 from jidid.tiles.writer import Placement, Written, write_tiles
 
-# From this many effective clusters in every group, "auto" inference is asymptotic.
+# From this many effective clusters in every sample of a subgroup's cells, "auto" inference is
+# asymptotic. The correction would then widen an interval by under one percent.
 MANY_CLUSTERS = 200
 
 
@@ -36,13 +38,21 @@ class Tiling:
     notes: tuple[Note, ...]
     arms: Arms
     inference: str  # as the call asked
-    small: bool  # whether inference allows for few clusters
+    small_subgroups: Bool[np.ndarray, " subgroups"]  # whose inference allows for few clusters
     on_disk: bool
 
     @property
-    def small_subgroups(self) -> Bool[np.ndarray, " subgroups"]:
-        """Whether each subgroup's inference allows for few clusters."""
-        return np.full(len(self.design.subgroups), self.small)
+    def small(self) -> bool:
+        """Whether any subgroup's inference allows for few clusters."""
+        return bool(self.small_subgroups.any())
+
+    def asymptotic(self) -> Tiling:
+        return replace(self, small_subgroups=np.zeros_like(self.small_subgroups))
+
+    def with_cells(self, cells: Cells, team: Team) -> Tiling:
+        """The same rows and choice of inference, for other cells."""
+        design = replace(self.design, cells=cells)
+        return replace(self, design=design, arms=count_arms(design, self.splits[0], team))
 
 
 def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: bool) -> Tiling:
@@ -71,10 +81,7 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
     written = written if spool is None else spool.mapped(written)
     splits = [_assemble(slabs, encoding, shape, team) for slabs in written]
     account = Account(team.concatenate(tallies), design.cohort_of_code.to_dict())
-    arms = count_arms(design, splits[0], team, clustered=names.cluster is not None)
-    small = inference == "small" or bool(
-        inference == "auto" and arms.sides(design).min() < MANY_CLUSTERS
-    )
+    arms = count_arms(design, splits[0], team)
     return Tiling(
         design,
         splits,
@@ -84,9 +91,17 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
         study.notes,
         arms,
         inference,
-        small,
+        _small_subgroups(design, arms, inference),
         on_disk,
     )
+
+
+def _small_subgroups(design: Design, arms: Arms, inference: str) -> Bool[np.ndarray, " subgroups"]:
+    """Under "auto" each subgroup chooses for itself, as its own fit would."""
+    small = np.full(len(design.subgroups), inference == "small")
+    if inference == "auto":
+        small[design.cells.by[arms.sides.min(1) < MANY_CLUSTERS]] = True
+    return small
 
 
 def _assemble(

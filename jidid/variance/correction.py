@@ -58,9 +58,12 @@ def correct(solution: Solution, split: Split) -> Correction:
     arms, cells, tiles = solution.tiling.arms, solution.design.cells, split.scheduler.tiles
     kernel, lanes = influence_lanes(solution, split)
     sides = list_sides(split, solution.program, cells, arms, lanes.item)
-    small = np.isin(np.arange(len(arms.weight)), arms.of_group[lanes.group]) & (
-        arms.effective < _PLENTY
-    )
+    small = np.zeros(len(arms), bool)
+    for side in sides:
+        few = arms.sides[side.cells, int(not side.exposed)].min() < 50
+        for arm in side.arms:
+            chosen = solution.tiling.small_subgroups[arms.subgroup(arm)]
+            small[arm] |= chosen and (few or arms.effective[arm] < _PLENTY)
     k = split.scheduler.shape.k if any(s.samples is not None for s in sides) else 1
     rosters = take_rosters(tiles, arms, small.astype(int), solution.team, k)
     sums = sum_by_cluster(split.scheduler, kernel, lanes, cells, arms, rosters)
@@ -196,7 +199,7 @@ def _corrected(
     contributions: dict[int, Contribution],
     rosters: dict[int, Roster],
 ) -> Corrected:
-    share_entry = np.full(len(solution.tiling.arms.weight), -1)
+    share_entry = np.full(len(solution.tiling.arms), -1)
     share_entry[solution.tiling.arms.of_group] = solution.size_entries(split.scheduler.tiles.groups)
     corrected = Corrected(np.isin(solution.tiling.arms.of_group, list(contributions)), {})
     for arm, each in contributions.items():

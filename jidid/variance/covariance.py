@@ -34,7 +34,7 @@ def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
                 arms,
                 design.cells,
                 outputs=solution.program.outputs,
-                waves=2 - names.panel,
+                small=solution.tiling.small_subgroups,
                 shared_waves=names.panel or names.cluster is not None,
             )
         else:
@@ -56,6 +56,6 @@ def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
     value = np.where(exact & (np.abs(value) <= noise), 0.0, value)
     effective = None
     if solution.tiling.inference != "asymptotic":
-        fewest = arms.sides(design).min(1)
+        fewest = arms.sides.min(1)
         effective = StateParts(fewest, fewest, np.full(len(entries.size), np.inf)).joined()
     return State(value, covariance, None, working, effective), corrected

@@ -13,7 +13,8 @@ from jidid.passes.influence import Influence
 from jidid.passes.scheduler import Lanes, Scheduler, Segment
 from jidid.runtime.team import Team
 from jidid.runtime.threads import in_threads
-from jidid.tiles.arms import Arms, cluster_sums, stretches
+from jidid.tiles.arms import Arms
+from jidid.tiles.cluster_sums import cluster_sums, stretches
 from jidid.tiles.tiles import Tiles
 
 # A cluster's id is its position in its process, plus this for each process before.

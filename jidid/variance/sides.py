@@ -93,7 +93,8 @@ def linearise(
             continue
         edges = np.cumsum([0, *(len(rosters[arm].cluster) for arm in small)])
         moments = np.concatenate([rosters[arm].moments for arm in small], axis=-1)
-        part = arms.weight[small].sum() / arms.weight[list(whole.arms)].sum()
+        weight = arms.in_window.weight.sum(1)
+        part = weight[small].sum() / max(weight[list(whole.arms)].sum(), 1e-300) or 1.0
         mixed = len(small) < len(whole.arms)
         step = max(1, _BATCH_FLOATS // moments[0].size)
         for start in range(0, len(whole.cells), step):

@@ -17,7 +17,7 @@ def working_model(
     cells: Cells,
     *,
     outputs: int,
-    waves: int,
+    small: np.ndarray,
     shared_waves: bool,
 ) -> WorkingModel:
     """`shared_waves`: whether a cluster's rows are in both of a cell's periods."""
@@ -30,17 +30,17 @@ def working_model(
         for arm in side.arms:
             sign[arm % per_subgroup, 0, side.cells] = 1 if side.exposed else -1
             if arm not in correction.contributions:
-                sums = arms.cluster_squares[arm], arms.row_squares[arm], arms.weight[arm]
-                own = (
-                    correction.by_size[arm // per_subgroup]
-                    @ sums
-                    / arms.weight[list(side.arms)].sum() ** 2
+                window = arms.windows.of_cell[side.cells]
+                weight, rows, squares = (each[arm, window] for each in arms.in_window)
+                whole_side = arms.in_window.weight[list(side.arms)].sum(0)[window]
+                own = np.stack([squares, rows, weight], -1) @ correction.by_size[arms.subgroup(arm)]
+                own /= whole_side**2
+                wobble = own / np.sqrt(np.maximum(arms.in_window.effective[arm, window], 1))
+                wobble = wobble.sum(1) if shared_waves else np.linalg.norm(wobble, axis=1)
+                parts[0, arm % per_subgroup, :, side.cells] = own.sum(1)[:, None]
+                parts[1, arm % per_subgroup, :, side.cells] = (
+                    wobble[:, None] * small[arms.subgroup(arm)]
                 )
-                spread = 1 if shared_waves else max(cells.time.max(), cells.base.max()) + 1
-                own *= waves * spread
-                df = arms.effective[arm] * (1 if shared_waves else waves / spread)
-                parts[0, arm % per_subgroup, :, side.cells] = own
-                parts[1, arm % per_subgroup, :, side.cells] = own / np.sqrt(df)
     for arm, each in correction.contributions.items():
         at = each.sums.cells
         # Controls that are never treated add nothing to a first stage, and no df either.
@@ -96,6 +96,6 @@ def _overlap(correction: Correction, arms: Arms) -> Float[np.ndarray, "arms arms
     for row, (arm, own) in zip(wobble, rosters.items(), strict=True):
         row[np.searchsorted(clusters, own)] = correction.contributions[arm].wobble.sum((0, 1))
     wobble /= np.maximum(np.linalg.norm(wobble, axis=1, keepdims=True), 1e-300)
-    overlap = np.eye(len(arms.weight))
+    overlap = np.eye(len(arms))
     overlap[np.ix_(list(rosters), list(rosters))] = wobble @ wobble.T
     return overlap
