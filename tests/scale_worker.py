@@ -30,6 +30,13 @@ def referee(data):
     return [*numbers(own.twfe(), own.heterogeneity("x")), [shared] * 3]
 
 
+def histories(data):
+    """The odd states lack period 2, which their process must not take for no gap."""
+    data = data[(data["state"] % 2 == 0) | (data["time"] != 2)]
+    outcome = "lag(outcome).fillna(0) + cumulative(treatment).fillna(0)"
+    return numbers(fit(data, outcome=outcome, covariates=["x"], cluster="state"))
+
+
 def numbers(*results):
     return np.concatenate([each.to_frame()[["estimate", "se", "df"]] for each in results]).tolist()
 
@@ -79,10 +86,11 @@ def hosts(port, rank):
     found["together"] = numbers(result, result.aggregate())
     found["together"] += few_clusters(STATES[STATES["state"] % 2 == rank])
     found["together"] += referee(STATES[STATES["state"] % 2 == rank])
+    found["together"] += histories(STATES[STATES["state"] % 2 == rank])
     jax.distributed.shutdown()
     result = fit(data, **options)
     alone = numbers(result, result.aggregate()) + few_clusters(STATES) + referee(STATES)
-    return found | {"alone": alone}
+    return found | {"alone": alone + histories(STATES)}
 
 
 if __name__ == "__main__":
