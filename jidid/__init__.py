@@ -3,25 +3,29 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jidid import estimands, influence
-from jidid.analyses.bloom import Bloom
-from jidid.analyses.heterogeneity import Heterogeneity
-from jidid.analyses.leave_one_out import LeaveOneOut
-from jidid.analyses.sensitivity import Sensitivity
-from jidid.analyses.summary import Summary
-from jidid.analyses.twfe import TWFE
-from jidid.api import estimate, load
-from jidid.errors import InputError, JididWarning
-from jidid.estimands import Estimand
-from jidid.inference.hypotheses import LargestT, Test
-from jidid.nuisance.glm import GLM
-from jidid.reading.file import read
-from jidid.report.tables import PrintedFrame
-from jidid.results.aggregate import Aggregate, Overall, SensitivityInputs
-from jidid.results.comparison import Table, plot, table
-from jidid.results.fit import Fit
-from jidid.results.fits import Aggregates, Fits
-from jidid.runtime.cache import enable_compilation_cache
+from jidid.runtime.loaded import recording as _recording
+
+# Kernels on disk are keyed by the code that is loaded here.
+with _recording():
+    from jidid import estimands, influence
+    from jidid.analyses.bloom import Bloom
+    from jidid.analyses.heterogeneity import Heterogeneity
+    from jidid.analyses.leave_one_out import LeaveOneOut
+    from jidid.analyses.sensitivity import Sensitivity
+    from jidid.analyses.summary import Summary
+    from jidid.analyses.twfe import TWFE
+    from jidid.api import estimate, load
+    from jidid.errors import InputError, JididWarning
+    from jidid.estimands import Estimand
+    from jidid.inference.hypotheses import LargestT, Test
+    from jidid.nuisance.glm import GLM
+    from jidid.reading.file import read
+    from jidid.report.tables import PrintedFrame
+    from jidid.results.aggregate import Aggregate, Overall, SensitivityInputs
+    from jidid.results.comparison import Table, plot, table
+    from jidid.results.fit import Fit
+    from jidid.results.fits import Aggregates, Fits
+    from jidid.runtime.cache import enable_compilation_cache
 
 if TYPE_CHECKING:
     from jidid import simulate

@@ -82,6 +82,8 @@ class Program:
     output_terms: tuple[tuple[int, ...], ...] = field(
         compare=False, repr=False
     )  # those in each output
+    # Whether a custom_vjp rule rules out forward-mode derivatives.
+    reverse_only: bool = field(default=False, compare=False, repr=False)
 
     @property
     def private(self) -> bool:

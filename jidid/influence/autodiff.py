@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jidid.influence.precision import as_float64, float64
+from jidid.influence.precision import as_float64
+from jidid.influence.settings import float64
 
 
 def gateaux(

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jidid.influence.precision import as_float64, float64, namespace
+from jidid.influence.precision import as_float64, namespace
+from jidid.influence.settings import float64
 
 
 def _rule(method: Callable[[Block, Block], Block]) -> Callable[[Block, Any], Block]:

@@ -1,23 +1,12 @@
-"""Float64 without touching JAX's global settings."""
+"""Float64 arrays: NumPy's when they are concrete, and JAX's under a transformation."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-
-@contextmanager
-def float64() -> Iterator[None]:
-    """Double precision and NumPy's promotion rules, for this thread and this block only."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
+from jidid.influence.settings import float64
 
 
 def namespace(*values: Any) -> Any:

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped
 
 from jidid.influence.block import Block
-from jidid.influence.precision import as_float64, float64, namespace
+from jidid.influence.precision import as_float64, namespace
+from jidid.influence.settings import float64
 
 
 def mean(x: Shaped[ArrayLike, "n *shape"]) -> Block:

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jidid.errors import InputError, check_choice
-from jidid.influence.precision import as_float64, float64
+from jidid.influence.precision import as_float64
+from jidid.influence.settings import own_settings
 from jidid.nuisance import newton
 from jidid.nuisance.families import FAMILIES, Family
 
@@ -114,7 +115,7 @@ class GLM(eqx.Module):
                 f"x has {len(features)} rows, y has shape {response.shape} and the weights have "
                 f"shape {weight.shape}. Give y and the weights one entry for each row of x."
             )
-        with float64():
+        with own_settings():
             centre = jax.lax.stop_gradient(features.mean(0))
             design = jnp.concatenate([jnp.ones((1, len(features))), (features - centre).T])
             fitted = fit_coefficients(FAMILIES[family], design, response, weight)
@@ -122,7 +123,7 @@ class GLM(eqx.Module):
             return cls(FAMILIES[family], as_float64(intercept), as_float64(fitted[1:]))
 
     def predict(self, x: Float[ArrayLike, "m k"]) -> Float[Any, " m"]:
-        with float64():
+        with own_settings():
             return as_float64(self.family.mean(self.intercept + _matrix(x) @ self.coefficients))
 
 

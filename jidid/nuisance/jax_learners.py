@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jidid.errors import InputError, check_choice, check_fraction, check_integer
-from jidid.influence.precision import float64
+from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.nuisance.families import FAMILIES, MEAN_MODELS, Family
 from jidid.nuisance.glm import fit_coefficients
 from jidid.nuisance.learners import Learner, Predictor, Training
@@ -81,17 +81,17 @@ class Ridge(_FamilyLearner):
 
         held_out = _padded(rows.split(self.cv)) == np.arange(self.cv)[:, None]
         data = design(rows.x), _padded(rows.y), _padded(rows.normalised_weight())
-        with float64():
+        with own_settings():
             fitted = _tuned_ridge(self._family, *data, held_out, np.array(self.penalties, float))
 
         def predict(x: np.ndarray) -> np.ndarray:
-            with float64():
+            with own_settings():
                 return np.asarray(self._family.mean(np.asarray(fitted) @ design(x)))[: len(x)]
 
         return predict
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options=EXACT_MATH)
 def _tuned_ridge(
     family: Family,
     design: Float[Array, "k n"],
@@ -146,12 +146,12 @@ class MLP(_FamilyLearner):
         held_out = rows.split(5) == 0
         training = tuple(_padded(array[~held_out]) for array in data)
         validation = tuple(_padded(array[held_out]) for array in data)
-        with float64():
+        with own_settings():
             count, key = jnp.asarray((~held_out).sum()), jax.random.key(rows.seed)
             network = _train(self, training, validation, count, jnp.asarray(offset), key)
 
         def predict(x: np.ndarray) -> np.ndarray:
-            with float64():
+            with own_settings():
                 mean = self._family.mean(offset + _forward(network, _padded(standardise(x))))
             return shift + unit * np.asarray(mean)[: len(x)]
 
@@ -166,7 +166,7 @@ def _forward(network: eqx.nn.MLP, x: Float[Any, "n k"]) -> Float[Array, " n"]:
     return jax.vmap(network)(x)
 
 
-@eqx.filter_jit
+@eqx.filter_jit(compiler_options=EXACT_MATH)  # type: ignore[call-overload]
 def _train(
     settings: MLP, training: Any, validation: Any, count: Array, offset: Array, key: Array
 ) -> eqx.nn.MLP:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jidid.errors import InputError
 from jidid.estimands.program import Program
-from jidid.influence.precision import float64
+from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.nuisance import bordered
 from jidid.nuisance.families import Family, odds
 from jidid.nuisance.glm import fit_coefficients
@@ -104,22 +104,22 @@ def _outputs(
     return program.combine(jnp.stack(totals)).value
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=EXACT_MATH)
 def _gateaux(program: Program, refit: bool, data: CellData) -> Float[Array, "outputs n"]:
     return jax.jacrev(partial(_outputs, program, refit, data))(jnp.ones_like(data.weight))
 
 
 def influence_gap(solution: Solution, cells: np.ndarray) -> float:
     """The largest gap between the two routes, relative to the largest influence in its cell."""
-    gap = 0.0
+    gap, refit = 0.0, solution.estimator.method.fits_count
     for split in solution.splits:
         blocks = np.hstack([s.copy() for _, s in influence_sums(solution, [split], by_unit=True)])
         for cell in cells:
             rows, data = _cell_rows(solution, split, cell)
-            with float64():
-                derivative = _gateaux(solution.program, solution.estimator.method.fits_count, data)
+            with own_settings(split.scheduler.hardware.device):
+                derivative = np.asarray(_gateaux(solution.program, refit, data))
             direct = np.zeros((solution.program.outputs, blocks.shape[1]))
-            direct[:, rows.unit] = np.asarray(derivative)[:, : len(rows.unit)]
+            direct[:, rows.unit] = derivative[:, : len(rows.unit)]
             own = blocks[solution.output_entries(cell)]
             # An output that is known exactly has rounding errors for an influence.
             floor = 1e-6 * np.abs(split.values[cell]) / len(rows.unit) + 1e-300
@@ -128,7 +128,7 @@ def influence_gap(solution: Solution, cells: np.ndarray) -> float:
     return float(gap)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=EXACT_MATH)
 def _perturbed(
     program: Program, refit: bool, of: str, data: CellData, directions: Float[Array, "directions n"]
 ) -> tuple[Array, Array]:
@@ -154,7 +154,7 @@ def perturbation_slopes(
     rows, data = _cell_rows(solution, solution.splits[0], cell)
     moves = directions(solution.tiling.splits[0].encoding.columns(rows.x))
     moves = np.pad(moves.T, [(0, 0), (0, len(data.weight) - len(moves))])
-    with float64():
+    with own_settings(solution.splits[0].scheduler.hardware.device):
         refit = not solution.estimator.method.cross_fitted
         slopes, influence = map(np.asarray, _perturbed(solution.program, refit, of, data, moves))
     cluster = np.unique(rows.cluster, return_inverse=True)[1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -13,6 +14,7 @@ from jidid.estimands.program import Program
 from jidid.nuisance.families import Logit
 from jidid.nuisance.learners import Learner, Predictor, Training
 from jidid.passes.plan import FitKey, Plan
+from jidid.passes.scheduler import Scheduler
 from jidid.runtime.progress import progress
 from jidid.tiles.rows import gather
 from jidid.tiles.tiles import Tiles
@@ -32,7 +34,7 @@ class Predictions:
 
 
 def train_learners(
-    tiles: Tiles,
+    scheduler: Scheduler,
     plan: Plan,
     program: Program,
     design: Design,
@@ -42,18 +44,21 @@ def train_learners(
     learners = [j for j, n in enumerate(program.nuisances) if isinstance(n.model, Learner)]
     if not learners:
         return None
+    tiles, device = scheduler.tiles, scheduler.hardware.device
     predictions = Predictions(plan.fit[:, learners], tiles.slabs[0].weight.shape[-1])
     keys = [key for key, at in plan.fits.items() if needed[at] and isinstance(key.model, Learner)]
     for key in progress(keys, "Training learners"):
         at = plan.fits[key]
-        predict = _train(key, tiles, design, seed) if key.rows.groups else None
+        with jax.default_device(device):
+            predict = _train(key, tiles, design, seed) if key.rows.groups else None
         if predict is None:
             predictions.untrained.append(at)
             continue
         rows = gather(tiles, plan.group[(plan.fit == at).any(1)].tolist(), key.rows[1:])
         if not len(rows.tile):
             continue
-        mean = np.asarray(predict(tiles.encoding.columns(rows.x)), float)
+        with jax.default_device(device):
+            mean = np.asarray(predict(tiles.encoding.columns(rows.x)), float)
         if mean.shape != rows.tile.shape or not np.isfinite(mean).all():
             raise InputError(
                 f"The learner {key.model!r} must predict one finite number for each row. Check its "

@@ -60,7 +60,7 @@ def _fit_split(
     failures = unidentified(moments, plan, program, design, scheduler.tiles.encoding)
     needed = needed_fits(plan, failures)
     fitted = fit_glms(scheduler, plan, moments, needed, method.trim)
-    predictions = train_learners(scheduler.tiles, plan, program, design, method.seed, needed)
+    predictions = train_learners(scheduler, plan, program, design, method.seed, needed)
     fitted.converged[[] if predictions is None else predictions.untrained] = False
     failures = _failed_fits(plan, program, fitted) | failures
     return Nuisances(scheduler, plan, moments, fitted, predictions, failures)

@@ -128,7 +128,7 @@ def _refit(
     fitted = fit_glms(scheduler, plan, moments, needed, trim, warm=split.fitted)
     lanes = cell_lanes(plan, fitted.coefficients, None, skipped)
     totals = kernel.unpack(kernel.run(scheduler, lanes, cells))[0]
-    values = combine(program, totals.reshape(-1, totals.shape[-1])).value
+    values = combine(program, totals.reshape(-1, totals.shape[-1]), scheduler.hardware.device).value
     failed = np.zeros((cells, scheduler.draws), bool)
     np.logical_or.at(failed, plan.cell, (~fitted.converged | fitted.separated)[plan.fit].any(1))
     # Only a draw that leaves rows out can lose a group or a covariate's variation.

@@ -33,5 +33,5 @@ def rehearse(tiling: Tiling, estimator: Estimator, scheduler: Scheduler, plan: P
     pool = ThreadPoolExecutor(2)
     pool.submit(scheduler.compile, totals, totals.branched(lanes))
     pool.submit(scheduler.compile, influence, influence.loaded(lanes, on_totals, on_scores, design))
-    pool.submit(combine, program, on_totals[:1, 0])
+    pool.submit(combine, program, on_totals[:1, 0], scheduler.hardware.device)
     pool.shutdown(wait=False)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.influence.precision import float64
+from jidid.influence.settings import own_settings
 from jidid.passes.loop import Bundles, Kernel, Tasks, run_tasks
 from jidid.runtime.arrays import aligned_zeros, ranks_within
 from jidid.runtime.hardware import Hardware
@@ -247,7 +247,7 @@ class Scheduler:
     def _on_device(self, slab: int) -> Lines:
         if self.resident:
             return self.lines[slab]
-        with float64():
+        with own_settings():
             return jax.device_put(self.lines[slab], self._device(slab), may_alias=True)
 
     def _run(

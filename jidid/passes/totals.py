@@ -102,7 +102,14 @@ class Totals:
             def terms_at(index: PerRow) -> list[Any]:
                 return program.terms(rows.now, rows.base, [*indices[:j], index, *indices[j + 1 :]])
 
-            return jax.jvp(terms_at, (indices[j],), (jnp.ones_like(indices[j]),))[1]
+            ones = jnp.ones_like(indices[j])
+            if not program.reverse_only:
+                return jax.jvp(terms_at, (indices[j],), (ones,))[1]
+            # A row's term depends on its own index alone, so its slope is that of the term's sum.
+            return [
+                jax.grad(lambda index, term=term: (ones * terms_at(index)[term]).sum())(indices[j])
+                for term in range(len(program.groups))
+            ]
 
         summands = [weighted(rows, term) for term in program.terms(rows.now, rows.base, indices)]
         for j in program.propensities:
@@ -162,7 +169,7 @@ def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> S
         own = np.ix_(shares, [0], rest.wanted)
         sums[own] = rest.run(nuisances.scheduler, lanes, len(source))[own]
     totals, overlap, derivatives = (each[:, 0] for each in kernel.unpack(sums))
-    outputs = combine(program, totals)
+    outputs = combine(program, totals, nuisances.scheduler.hardware.device)
     finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
     for cell in np.flatnonzero(~finite).tolist():
         failures.setdefault(cell, _why_not_finite(overlap[cell]))
@@ -190,12 +197,12 @@ def combine_cells(program: Program, totals: Float[Array, "cells terms"]) -> list
     return jax.tree.leaves(jax.vmap(program.combine)(totals))
 
 
-def combine(program: Program, totals: Float[np.ndarray, "cells terms"]) -> Block:
+def combine(program: Program, totals: Float[np.ndarray, "cells terms"], device: Any) -> Block:
     """In batches of one size, so that one compiled function serves every study."""
     size = 256
     padded = np.ones((-(-len(totals) // size), size, totals.shape[1]))
     padded.reshape(-1, totals.shape[1])[: len(totals)] = totals
-    batches = [combine_cells(program, batch) for batch in padded]
+    batches = [combine_cells(program, batch, device=device) for batch in padded]
     return Block(*(np.concatenate(parts)[: len(totals)] for parts in zip(*batches, strict=True)))
 
 

@@ -5,9 +5,9 @@ import itertools
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -18,16 +18,11 @@ import jax
 import numpy as np
 
 from jidid.errors import InputError
+from jidid.runtime import loaded
 
 MOST_BYTES = 2**28
-_PACKAGE = Path(__file__).parents[1]
-_IMPORTED = time.time()
-_SETTINGS = (
-    "jax_default_matmul_precision",
-    "jax_disable_most_optimizations",
-    "jax_threefry_partitionable",
-    "jax_optimization_level",
-)
+# Any other setting is part of the key, so that one which JAX adds later cannot spoil the cache.
+_IDLE_SETTINGS = re.compile("log_|logging|explain_|traceback|cache|pprint|default_device")
 
 
 def fetch(description: str, device: Any, build: Callable[[], Any]) -> Any:
@@ -36,8 +31,8 @@ def fetch(description: str, device: Any, build: Callable[[], Any]) -> Any:
 
     path = None
     with suppress(Exception):
-        if (folder := _folder()) and (source := _source()):
-            key = repr((description, source, _machine(device))).encode()
+        if (folder := _folder()) and (code_digest := loaded.digest()):
+            key = repr((description, code_digest, _machine(device))).encode()
             path = folder / f"{hashlib.sha256(key).hexdigest()}.kernel"
             code, inputs, outputs = pickle.loads(_read(path))
             return serialize_executable.deserialize_and_load(
@@ -58,7 +53,8 @@ def _folder() -> Path | None:
         return None
     import platformdirs
 
-    parent = Path(os.environ.get("JIDID_CACHE_DIR") or platformdirs.user_cache_path("jidid"))
+    chosen = os.environ.get("JIDID_CACHE_DIR")
+    parent = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jidid")
     parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     (folder := parent / "kernels").mkdir(mode=0o700, exist_ok=True)
     return folder if _is_private(parent.stat()) and _is_private(folder.stat()) else None
@@ -71,22 +67,17 @@ def _is_private(status: os.stat_result) -> bool:
     )
 
 
-@cache
-def _source() -> str:
-    """A digest of the package; empty if its files are not what this process imported."""
-    files = sorted(_PACKAGE.rglob("*.py"))
-    if not files or any(_IMPORTED < file.stat().st_mtime <= time.time() for file in files):
-        return ""
-    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
-
-
 def _machine(device: Any) -> tuple[Any, ...]:
     import jaxlib
 
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     back_end = device.platform, device.client.platform_version, device.device_kind, device.id
-    settings = [jax.config.values.get(name) for name in _SETTINGS], os.environ.get("XLA_FLAGS")
-    return versions, back_end, settings, _processor()
+    settings = sorted(
+        (name, repr(value))
+        for name, value in jax.config.values.items()
+        if not _IDLE_SETTINGS.search(name)
+    )
+    return versions, back_end, settings, os.environ.get("XLA_FLAGS"), _processor()
 
 
 @cache
@@ -153,9 +144,10 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
 
         already = jax.config.values["jax_compilation_cache_dir"]
         folder = already or platformdirs.user_cache_path("jidid")
+    folder = os.path.expanduser(folder)
     try:
         os.makedirs(folder, mode=0o700, exist_ok=True)
     except OSError as error:
         raise InputError(f"The cache folder cannot be made: {error}. Name another.") from error
-    jax.config.update("jax_compilation_cache_dir", os.fspath(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

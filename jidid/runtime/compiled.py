@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jidid.influence.precision import float64
-from jidid.runtime import cache
+from jidid.influence.settings import EXACT_MATH, own_settings
+from jidid.runtime import cache, loaded
 
 _MOST_KEPT = 256
 
@@ -29,20 +29,19 @@ _lock = threading.Lock()
 
 
 def compiled(static: int) -> Callable[[Callable[..., list[Any]]], Callable[..., list[np.ndarray]]]:
-    """`jax.jit` in float64, for a function that returns a list of arrays.
+    """`jax.jit` under jidid's own settings, for a function that returns a list of arrays.
 
     The first `static` arguments are hashable, and their `repr` says all that decides the kernel.
-    The result takes `device=` too.
+    The result needs `device=` too.
     """
 
     def decorate(function: Callable[..., list[Any]]) -> Callable[..., list[np.ndarray]]:
         @wraps(function)
-        def call(*arguments: Any, device: Any = None) -> list[np.ndarray]:
-            device = device or jax.local_devices()[0]
+        def call(*arguments: Any, device: Any) -> list[np.ndarray]:
             leaves, tree = jax.tree.flatten(arguments[static:])
             forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
             entry = _entry((function, arguments[:static], tree, forms, device))
-            with float64():
+            with own_settings(device):
                 with entry.lock:
                     if entry.executable is None:
                         entry.executable = _obtain(
@@ -69,11 +68,19 @@ def _obtain(function: Any, static: tuple, tree: Any, forms: tuple, device: Any) 
         return function(*static, *tree.unflatten(leaves))
 
     def build() -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         abstract = (jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
-        return jax.jit(flat).lower(*abstract).compile()
+        return jax.jit(flat).lower(*abstract).compile(EXACT_MATH)
 
-    # A user's formula is compiled with its constants, which may be data.
-    if any(getattr(getattr(each, "program", each), "private", False) for each in static):
+    if not _may_be_stored(function, static):
         return build()
     return cache.fetch(repr((function.__qualname__, static, tree, forms)), device, build)
+
+
+def _may_be_stored(function: Any, static: tuple) -> bool:
+    # A user's formula is compiled with its constants, which may be data.
+    if any(getattr(getattr(each, "program", each), "private", False) for each in static):
+        return False
+    # The key does not describe a module that was imported on demand.
+    modules = {function.__module__, *(type(each).__module__ for each in static)}
+    return all(map(loaded.is_recorded, modules - {"builtins"}))

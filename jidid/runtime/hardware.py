@@ -59,8 +59,13 @@ class Hardware:
         return hardware if hardware.on_cpu else replace(hardware, abreast=8)
 
     @property
+    def device(self) -> Any:
+        """Where the work goes that is not shared between devices."""
+        return self.devices[0]
+
+    @property
     def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+        return self.device.platform == "cpu"
 
     @property
     def lanes(self) -> int:

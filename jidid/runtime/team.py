@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jidid.errors import InputError
+from jidid.influence.settings import own_settings
 
 Value = TypeVar("Value")
 
@@ -89,6 +90,7 @@ class Team:
         self.gather(None)
 
 
+@own_settings()
 def _exchange(value: Any) -> list[Any]:
     from jax.experimental.multihost_utils import process_allgather
 

@@ -1,6 +1,7 @@
 """Kernels on disk: when they are used, and that nothing about them can spoil a fit."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,8 +12,9 @@ import pytest
 from common import PLAIN, fit
 from jax.experimental.compilation_cache import compilation_cache
 
+import jidid
 from jidid.estimands import EXPOSED, Estimand
-from jidid.runtime import cache, compiled
+from jidid.runtime import cache, compiled, loaded
 
 
 @pytest.fixture
@@ -46,7 +48,7 @@ def test_a_kernel_is_compiled_once_into_a_private_folder(folder):
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
     [
-        (cache, "_source", lambda: "edited"),
+        (loaded, "digest", lambda: "edited"),
         (cache, "_processor", lambda: "older"),
         (jax, "__version__", "0"),
     ],
@@ -101,6 +103,57 @@ def test_the_least_used_entries_make_room(folder, monkeypatch):
 def test_it_can_be_turned_off(folder, monkeypatch):
     monkeypatch.setenv("JIDID_NO_CACHE", "1")
     assert [compiles(), compiles(), folder.parent.exists()] == [True, True, False]
+
+
+def test_a_tilde_is_the_home_folder(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setenv("JIDID_CACHE_DIR", "~/ours")
+    compiles()
+    jidid.enable_compilation_cache("~/theirs")
+    assert jax.config.jax_compilation_cache_dir == str(tmp_path / "home" / "theirs")
+    assert len(list((tmp_path / "home" / "ours" / "kernels").iterdir())) == 1
+    assert not (tmp_path / "~").exists()
+
+
+def test_a_setting_that_is_not_held_is_part_of_the_key(folder):
+    compiles()
+    with jax.softmax_custom_jvp(True):
+        assert compiles()
+    with jax.explain_cache_misses(True):
+        assert not compiles()
+
+
+def test_the_key_describes_the_code_that_is_loaded(tmp_path):
+    """A package of one module stands in for ours. Its file keeps one size and one time."""
+    package = tmp_path / "jidid"
+    package.mkdir()
+    shutil.copy(loaded.__file__, package)
+    (package / "__init__.py").write_text(
+        "from jidid import loaded\nwith loaded.recording():\n    from jidid import kernel"
+    )
+
+    def release(factor):
+        source = f"def f(x): return {factor} * (x in {{1, 'a', 'b'}})"
+        return f"at = Path('jidid/kernel.py'); at.write_text({source!r}); os.utime(at, (1, 1));"
+
+    def run(before="", after=""):
+        program = (
+            f"import importlib, os, sys; from pathlib import Path; {before}"
+            f"sys.dont_write_bytecode = False; sys.path.insert(0, '.'); import jidid; {after}"
+            "print(jidid.kernel.f(1), jidid.loaded.digest())"
+        )
+        command = [sys.executable, "-I", "-S", "-c", program]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    old = run(release(2))
+    assert run(after=release(3)) == old  # it outlives an upgrade
+    assert run() == old  # Python takes the old bytecode for the new file's
+    shutil.rmtree(package / "__pycache__")
+    new = run()
+    assert (old[0], new[0]) == ("2", "3") and new[1] != old[1]
+    assert run(after="importlib.reload(jidid.kernel);") == ["3"]
 
 
 def test_a_users_formula_stays_off_the_disk(folder, panel, monkeypatch):

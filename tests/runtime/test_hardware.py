@@ -7,9 +7,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from common import assert_same, fit
 
-from jidid.influence.precision import float64
+from jidid.influence.settings import float64
 from jidid.passes import multipliers as multiplier_pass
 from jidid.passes import scheduler, totals
 from jidid.runtime import hardware
@@ -69,12 +70,16 @@ def workers(*commands, **environment):
             each.kill()
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_four_devices_equal_one():
     (found,) = workers(["devices"], JAX_NUM_CPU_DEVICES="4")
     assert found["devices used"] == 4
     np.testing.assert_allclose(found["four"], found["one"], rtol=1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_two_processes_share_one_fit():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
