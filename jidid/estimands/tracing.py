@@ -1,7 +1,6 @@
 """Run a formula once without data, to learn what it needs and to catch its mistakes."""
 
-import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,33 +11,35 @@ import numpy as np
 from jidid.errors import InputError
 from jidid.estimands.cell import DEPENDS_ON_A_MEAN, Cell, Setting
 from jidid.estimands.estimand import Estimand
+from jidid.estimands.fingerprint import fingerprint, rules_in
 from jidid.estimands.program import Program, Recorder, parts_of
 from jidid.influence.block import Block
-from jidid.influence.precision import float64
+from jidid.influence.settings import own_settings
 
 _ROWS = 101  # a length that a formula's own constants are unlikely to have
+_INPUTS = np.ones(_ROWS), np.ones(_ROWS), np.ones(())  # a variable, an index and a total
 _ACROSS_ROWS = {"sort", "argsort", "rev", "_flip", "cumsum", "cumprod", "_roll_static", "diff"}
 
 
 def trace(estimand: Estimand, setting: Setting) -> Program:
     sources: list[Recorder] = []
 
-    def run(row: Any, scalar: Any) -> Any:
+    def run(row: Any, index: Any, scalar: Any) -> Any:
         totals: list[Any] = []
 
         def total_of(position: int) -> Block:
             totals.append(scalar + position)
             return Block(totals[-1], totals[-1][None])
 
-        source = Recorder((_ROWS,), lambda *_: row * 2, lambda position: row + position, total_of)
+        source = Recorder((_ROWS,), lambda *_: row * 2, lambda at: index + at, total_of)
         sources.append(source)
         parts = parts_of(estimand.formula(Cell(setting, source)))
         rows = [list(source.values.values()), list(source.indices.values())]
         return *rows, totals, source.terms, [part.value for part in parts]
 
     try:
-        with float64():
-            traced, shapes = jax.make_jaxpr(run, return_shape=True)(np.ones(_ROWS), np.ones(()))
+        with own_settings():
+            traced, shapes = jax.make_jaxpr(run, return_shape=True)(*_INPUTS)
     except InputError:
         raise
     except NotImplementedError:
@@ -60,14 +61,9 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
 
     nuisances = tuple(replace(n, optional=n not in source.required) for n in source.indices)
     read = [name for name, _ in source.values] + [n.variable for n in nuisances if n.variable]
-    # Compiled code is keyed by what the formula computes, so an edited one is never stale.
-    digest = hashlib.sha256(
-        repr((traced, list(source.values), nuisances, source.groups, setting.trim)).encode()
-    )
-    for constant in _constants(traced):
-        digest.update(np.asarray(constant).tobytes())
+    reads = list(source.values), nuisances, source.groups, setting.trim
     return Program(
-        digest.hexdigest(),
+        fingerprint(traced, _INPUTS, reads),
         estimand,
         setting,
         variables=tuple(dict.fromkeys(read)) or ("outcome",),
@@ -82,17 +78,8 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
             tuple(at for at, total in enumerate(totals) if _reached(traced.jaxpr, [total], [part]))
             for part in parts
         ),
+        reverse_only="custom_vjp" in rules_in(traced),
     )
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """Every number and array in a formula, those in nested functions too."""
-    yield from getattr(jaxpr, "consts", ())
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield from (a.val for a in equation.invars if isinstance(a, jax.extend.core.Literal))
-        for nested in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(nested, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
-                yield from _constants(nested)
 
 
 def _variables(atoms: Iterable[Any]) -> list[Any]:

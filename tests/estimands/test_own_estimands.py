@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import assert_same, fit
+from common import assert_same, fit, solution_of
 
 import jidid
 from jidid.estimands import (
@@ -13,6 +13,7 @@ from jidid.estimands import (
     Regression,
     dr_contrast,
 )
+from jidid.estimands.tracing import trace
 
 
 def estimand(formula, **attributes):
@@ -110,3 +111,42 @@ def test_a_fit_keeps_its_estimand_as_it_was(panel):
     shared[0] = 5.0
     with pytest.raises(jidid.InputError, match="Scaled has changed"):
         result.influence()
+
+
+def _odds_by_jvp(slope):
+    odds = jax.custom_jvp(lambda p: p / (1 - p))
+    odds.defjvp(lambda p, t: (odds(p[0]), slope * t[0] / (1 - p[0]) ** 2))
+    return odds
+
+
+def _odds_by_vjp(slope):
+    odds = jax.custom_vjp(lambda p: p / (1 - p))
+    odds.defvjp(lambda p: (odds(p), p), lambda p, t: (slope * t / (1 - p) ** 2,))
+    return odds
+
+
+def _reweighted(odds):
+    return estimand(
+        lambda cell: cell.mean(change(cell), odds(cell.propensity()), among=CONTROL),
+        nuisances=lambda self: [Propensity()],
+    )
+
+
+@pytest.mark.parametrize("with_rule", [_odds_by_jvp, _odds_by_vjp])
+def test_a_mended_derivative_rule_is_not_served_stale_code(panel, with_rule):
+    def run(odds):
+        return fit(panel, treatment=None, method=_reweighted(odds))
+
+    slipped, mended = run(with_rule(-1.0)), run(with_rule(1.0))
+    assert_same(mended, run(lambda p: p / (1 - p)))
+    assert not np.allclose(slipped.to_frame()["se"], mended.to_frame()["se"], rtol=1e-4)
+    assert len(mended.influence()) == panel["unit"].nunique()  # its fingerprint has not moved
+
+
+@pytest.mark.parametrize("with_rule", [_odds_by_jvp, _odds_by_vjp])
+def test_a_rule_in_a_nested_function_is_part_of_the_formula(panel, with_rule):
+    setting = solution_of(fit(panel)).program.setting
+    first, same, other = (
+        trace(_reweighted(jax.jit(with_rule(np.array([slope])))), setting) for slope in (1, 1, 2)
+    )
+    assert first == same != other
