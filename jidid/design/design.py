@@ -40,6 +40,7 @@ class Design:
     terms: tuple[str, ...]
     indicates: tuple[Level | None, ...]  # None: the column is a number
     centres: Float[np.ndarray, " columns"]  # subtracted, so that offsets cost no precision
+    changes: frozenset[str]  # the columns that are a later level less an earlier
     positions: list[dict[str, int]]  # of each component's variables
     extents: list[Extent]
     varying: bool
@@ -106,6 +107,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
     for outline in outlines:
         columns |= {name: found for name, found in outline.columns.items() if name not in columns}
     check_width(len(columns))
+    changes = frozenset[str]().union(*(outline.changes for outline in outlines))
     varying = sorted(set().union(*(outline.varying for outline in outlines)))
     if varying:
         text = (
@@ -126,9 +128,10 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         terms=tuple(term for term, *_ in columns.values()),
         indicates=tuple(level for *_, level in columns.values()),
         centres=np.array([centre for _, centre, _ in columns.values()]),
+        changes=changes,
         positions=outlines[0].positions,
         extents=[Extent.merged(each) for each in zip(*(s.extents for s in outlines), strict=True)],
-        varying=bool(varying),
+        varying=bool(varying or changes),
         notes=tuple(notes),
         subgroup_notes=subgroup_notes,
     )

@@ -129,6 +129,8 @@ def _run_task(kernel: Kernel, shape: Shape, lines: Lines, task: Tasks, bundle: B
     (numbers, numbers_axis), (codes, codes_axis), (weight, weight_axis) = (
         read(name, lambda w: lax.min(w[0], w[1])) for name in ("numbers", "codes", "weight")
     )
+    if shape.changes:
+        numbers = shape.over_periods(numbers, read("numbers", lambda w: lax.max(w[0], w[1]))[0])
     both = None
     if lines.arrays.seen is not None:
         both = read("seen", itemgetter(0))[0] & read("seen", itemgetter(1))[0]

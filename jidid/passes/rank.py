@@ -109,32 +109,47 @@ def redundant_columns(
     moments: Moments, plan: Plan, design: Design, encoding: Encoding
 ) -> list[list[str]]:
     """For each subgroup, the covariates that add nothing to those before them in its cells."""
-    samples = moments.alike[[plan.sample_of[EXPOSED], plan.sample_of[CONTROL]]]
-    by = design.cells.by
-    grams = np.stack(
-        [moments.gram[np.unique(samples[:, by == at]), 0].sum(0) for at in np.unique(by)]
-    )
+    grams, subgroup_of = _grams_to_judge(moments, plan, design)
     positions: dict[str, list[str]] = {}
     for name, term in zip(design.columns, design.terms, strict=True):
         if name in encoding.position:
             positions.setdefault(term, []).append(name)
     kept, floor = np.arange(encoding.shape.k) == 0, np.ones(encoding.shape.k)
 
-    def ranks(grams: np.ndarray) -> Int[np.ndarray, " subgroups"]:
+    def ranks(grams: np.ndarray) -> Int[np.ndarray, " grams"]:
         basis = bordered.whiten(grams, floor)[0]
         return bordered.diagonal(bordered.in_basis(basis, grams)).sum(-1).round()
+
+    def in_no_gram(holds: np.ndarray) -> Int[np.ndarray, " subgroups"]:
+        return np.setdiff1d(subgroup_of, subgroup_of[holds])
 
     # One level of every category is spare by construction, so only whole terms are named.
     full = 1 + len(encoding.position) - len(encoding.categories)
     varied = all(len(positions[term]) > 1 for term in encoding.categories)
-    found: list[list[str]] = [[] for _ in grams]
-    if varied and (ranks(grams) == full).all():
+    found: list[list[str]] = [[] for _ in design.subgroups]
+    if varied and not len(in_no_gram(ranks(grams) == full)):
         return found
     before = np.ones(len(grams))
     for term, names in positions.items():
         kept[[encoding.position[name] for name in names]] = True
         after = ranks(bordered.masked(grams, kept))
-        for subgroup in np.flatnonzero(after <= before):
+        for subgroup in in_no_gram(after > before):
             found[subgroup].append(term if names[1:] else names[0])
         before = after
     return found
+
+
+def _grams_to_judge(
+    moments: Moments, plan: Plan, design: Design
+) -> tuple[bordered.Matrix, Int[np.ndarray, " grams"]]:
+    """One Gram matrix for each subgroup or, if there are changes, each cell; and their subgroups.
+
+    The change in age is constant in every cell, and would vary among cells that were pooled.
+    """
+    samples = moments.alike[[plan.sample_of[EXPOSED], plan.sample_of[CONTROL]]]
+    by = design.cells.by
+    if design.changes:
+        samples, first = np.unique(samples, axis=1, return_index=True)
+        return moments.gram[samples, 0].sum(0), by[first]
+    grams = [moments.gram[np.unique(samples[:, by == at]), 0].sum(0) for at in np.unique(by)]
+    return np.stack(grams), np.unique(by)

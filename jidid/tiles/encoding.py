@@ -4,6 +4,8 @@ A code is the position of its level's coefficient. A model's coefficients are, i
 
     the intercept and the numbers | the levels of small categories | those of one large category
 
+The changes come first among the numbers. A tile holds their levels, period by period.
+
 Each stretch is padded to one of a few lengths, so that most specifications share their kernels.
 """
 
@@ -17,6 +19,7 @@ from jaxtyping import Float, Int
 
 from jidid.design.columns.covariates import Level
 from jidid.design.design import Design
+from jidid.influence.precision import namespace
 from jidid.nuisance import bordered
 
 _LARGE = 32  # from this many levels on, it pays to eliminate them before solving
@@ -29,6 +32,21 @@ class Shape(NamedTuple):
     categories: int
     border: int  # where the large category begins
     k: int
+    changes: int = 0
+
+    @property
+    def differenced(self) -> slice:
+        """Where the changes are."""
+        return slice(1, 1 + self.changes)
+
+    def over_periods(
+        self, earlier: Float[Any, "*batch numbers rows"], later: Float[Any, "*batch _ rows"]
+    ) -> Float[Any, "*batch numbers rows"]:
+        """A cell's numbers from its two periods': the earlier, or for a change the difference."""
+        own = self.differenced
+        change = later[..., own, :] - earlier[..., own, :]
+        parts = [earlier[..., : own.start, :], change, earlier[..., own.stop :, :]]
+        return namespace(earlier, later).concatenate(parts, axis=-2)
 
     @property
     def products(self) -> int:
@@ -38,7 +56,7 @@ class Shape(NamedTuple):
 
     def matrix(self, sums: Float[np.ndarray, "*batch products"]) -> bordered.Matrix:
         """X'WX, from those sums."""
-        batch, (numbers, _, border, k) = sums.shape[:-1], self
+        batch, numbers, border, k = sums.shape[:-1], self.numbers, self.border, self.k
         by_number = sums[..., : numbers * k].reshape(*batch, numbers, k)
         if numbers == k:
             return by_number
@@ -111,6 +129,7 @@ class Encoding:
 
 def encode(design: Design, *, padded: bool) -> Encoding:
     numbers = [at for at, level in enumerate(design.indicates) if level is None]
+    numbers.sort(key=lambda at: design.columns[at] not in design.changes)
     levels: dict[str, dict[Level, int]] = {}
     for at, level in enumerate(design.indicates):
         if level is not None:
@@ -141,7 +160,7 @@ def encode(design: Design, *, padded: bool) -> Encoding:
             pairs.append((levels[term][own], held[at]))
     table = np.array(sorted(pairs), int).reshape(-1, 2)
     return Encoding(
-        Shape(ends[0], len(coded), *ends[1:]),
+        Shape(ends[0], len(coded), ends[1], ends[2], len(design.changes)),
         coded,
         {design.columns[at]: position for at, position in held.items()},
         table[:, 0],

@@ -37,6 +37,9 @@ def gather_by_slab(
             array[position, min(now, base, array.shape[1] - 1)]
             for array in (slab.weight, slab.numbers, codes)
         )
+        if tiles.encoding.shape.changes:
+            later = slab.numbers[position, min(max(now, base), slab.numbers.shape[1] - 1)]
+            x[0] = tiles.encoding.shape.over_periods(x[0], later)
         real = weight != 0
         if slab.seen is not None:
             real &= slab.seen[position, now] & slab.seen[position, base]

@@ -16,6 +16,7 @@ from jidid.runtime.threads import in_threads
 from jidid.tiles.arms import Arms
 from jidid.tiles.cluster_sums import cluster_sums, stretches
 from jidid.tiles.tiles import Tiles
+from jidid.variance.changes import with_change_sums
 
 # A cluster's id is its position in its process, plus this for each process before.
 PER_PROCESS = 2**40
@@ -70,6 +71,8 @@ def take_rosters(
             for level in () if codes is None else codes[:, t % codes.shape[1]].swapaxes(0, 1):
                 at_level = (level * np.intp(len(ids)) + owner).ravel()
                 sums += np.bincount(at_level, w.ravel(), sums.size).reshape(sums.shape)
+        if tiles.encoding.shape.changes and k > 1:
+            moments = with_change_sums(moments, slab, own, cluster, tiles.encoding.shape)
         arm = arms.of_group[group]
         kept = ids % every[arm] == 0
         ids = ids[kept] + team.rank * PER_PROCESS
@@ -85,7 +88,7 @@ def take_rosters(
     for arm, parts in sorted(found.items()):
         cluster = np.unique(np.concatenate([ids for _, ids, *_ in parts]))
         squares = np.zeros((2, len(cluster)))
-        moments = np.zeros((max(waves, depth), k, len(cluster)))
+        moments = np.zeros((max(waves, depth), parts[0][-1].shape[1], len(cluster)))
         for wave, ids, own_squares, own_moments in parts:
             at = np.searchsorted(cluster, ids)
             squares[:, at] += own_squares

@@ -15,6 +15,7 @@ from jidid.passes.influence import NO_REACH
 from jidid.passes.totals import Split
 from jidid.runtime.arrays import shares_of
 from jidid.tiles.arms import Arms
+from jidid.variance.changes import with_mean_changes
 from jidid.variance.leverage import Hat
 from jidid.variance.roster import Roster, Sums
 
@@ -128,6 +129,9 @@ def _regression(
     weight = own[..., 0] * present
     basis = split.moments.whiten(side.samples.ravel())[0][:, 0]
     means = own / np.where(weight > 0, weight, np.inf)[..., None]
+    if split.scheduler.shape.changes:
+        later = np.maximum(cells.time, cells.base)[side.cells]
+        means = with_mean_changes(means, later, split.scheduler.shape)
     whitened = bordered.to_basis(basis.reshape(*periods.shape, *basis.shape[1:]), means.mT)
     return Hat.of_regression(shares_of(weight), whitened[..., whitened.any((0, 1, 3)), :].mT)
 

@@ -22,7 +22,7 @@ from jidid.design.columns.formula import Factor, Term, formula_terms, listed_ter
 from jidid.design.rows.layout import Layout
 from jidid.errors import InputError, show
 from jidid.notes import Note
-from jidid.reading.columns import Labels, Table, is_numeric, numbers
+from jidid.reading.columns import Labels, Table, by_value_labels, is_numeric, numbers
 from jidid.runtime.threads import in_threads, threads_for
 
 MAX_COLUMNS = 1_000
@@ -40,12 +40,22 @@ class Covariate:
     levels: tuple[Level, ...] = ()  # of a category
     per_unit: bool = False
     codings: tuple[Coding, ...] = ()  # of the categories in its term
+    is_change: bool = False  # the values are then levels, which each cell differences
+    multipliers: tuple[Covariate, ...] = ()  # of a change, in an interaction
 
     @property
     def categorical(self) -> bool:
         return bool(self.levels)
 
     def condensed(self, layout: Layout) -> Covariate:
+        for each in self.multipliers:
+            # The change in w x is w times the change in x only if w stays as it is.
+            if layout.changes(each.values) is not None:
+                raise InputError(
+                    f"In {self.term}, {each.term} varies within units, and a change can only be "
+                    "interacted with what is constant in each. Use a column that holds each "
+                    "unit's first value, or take the change of the product, as in change(x * z)."
+                )
         if layout.changes(self.values) is not None:
             return self
         return replace(self, values=np.ascontiguousarray(layout.first(self.values)), per_unit=True)
@@ -77,6 +87,11 @@ class Covariates:
         inside = {name for term in self.products for f in term for name in f.inputs or ()}
         return [name for name in self.columns if name not in inside]
 
+    @property
+    def changes(self) -> list[str]:
+        """The factors that are written change(x)."""
+        return list(dict.fromkeys(f.text for term in self.products for f in term if f.change_of))
+
     def terms(self, using: Sequence[Any] | None = None) -> list[str]:
         """As a formula has them; with `using`, those that read any of these columns."""
         return [
@@ -98,10 +113,15 @@ class Covariates:
             text = ":".join(str(factor.text) for factor in term)
             codings = tuple(c for factor in term for each in found[factor] for c in each.codings)
             crossed = reduce(_crossed, (found[factor] for factor in term))
-            covariates += [replace(each, term=text, codings=codings) for each in crossed]
+            crossed = [replace(each, term=text, codings=codings) for each in crossed]
+            if any(factor.change_of for factor in term):
+                crossed = _as_changes(crossed, term, found)
+            covariates += crossed
         return covariates
 
     def _evaluated(self, factor: Factor, table: Table, whole: bool) -> list[Covariate]:
+        if factor.change_of is not None:
+            return self._levels(factor.text, factor.change_of, table, whole)
         text = factor.text
         found = evaluate(text, table, whole=whole)
         if isinstance(found, Category):
@@ -128,6 +148,46 @@ class Covariates:
                     "formula, or drop those rows."
                 )
         return covariates
+
+    def _levels(self, text: str, of: Factor, table: Table, whole: bool) -> list[Covariate]:
+        """The columns whose changes are wanted, under the names of those changes."""
+        if of.inputs is not None:
+            levels = self._evaluated(of, table, whole)
+        elif _has_labelled_levels(table[of.text]):
+            raise InputError(
+                f"In {text}, {show(of.text)} has value labels, so it is a category. If its codes "
+                f"are quantities, write change(I({of.written()}))."
+            )
+        else:
+            levels = [_plain(table[of.text])]
+        if levels[0].categorical:
+            raise InputError(
+                f"In {text}, {show(of.text)} is a category, which has no change. Take the change "
+                "in one level's indicator, as in change(region == 'north')."
+            )
+        if len(levels) == 1:
+            return [replace(levels[0], names=(text,))]
+        return [replace(each, names=(f"change({each.names[0]})",)) for each in levels]
+
+
+def _has_labelled_levels(column: pd.Series) -> bool:
+    """Two codes are an indicator, whose change means the same whichever they are."""
+    return by_value_labels(column) is not None and len(column.attrs["value_labels"]) > 2
+
+
+def _as_changes(
+    crossed: list[Covariate], term: Term, found: dict[Factor, list[Covariate]]
+) -> list[Covariate]:
+    """The columns of a term that has a change among its factors."""
+    others = [factor for factor in term if factor.change_of is None]
+    if len(term) - len(others) > 1:
+        raise InputError(
+            f"{crossed[0].term} multiplies two changes, and a term can have one. Enter them "
+            "apart, or take the change of the product, as in change(x * z)."
+        )
+    # The first column carries the multipliers, so that they are checked once.
+    first, *rest = (replace(each, is_change=True) for each in crossed)
+    return [replace(first, multipliers=tuple(c for f in others for c in found[f])), *rest]
 
 
 def _columns_of(terms: Sequence[Term]) -> tuple[Any, ...]:

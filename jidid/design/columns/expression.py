@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jidid.design.columns.change import check_no_change
 from jidid.design.columns.coding import Category
 from jidid.design.columns.history import Histories
 from jidid.design.columns.interpreter import Interpreter, functions
@@ -44,6 +45,7 @@ _BY_COLUMN = (
 def evaluate(text: str, table: Table, *, whole: bool, histories: Histories | None = None) -> Any:
     """Its value for a table's rows. Unless they are the `whole` study, it must work row by row."""
     expression, count = Expression.parse(text), len(next(iter(table.values())))
+    check_no_change(expression)
     if word := word_in_order(expression.tree):
         raise _crosses_units(text, word)
 

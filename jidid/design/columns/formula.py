@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from jidid.design.columns.change import argument_of_change, check_no_change
 from jidid.design.columns.syntax import Computed, Expression, needs_all_rows
 from jidid.errors import InputError, show
 from jidid.notes import Kind, Note
@@ -18,10 +19,19 @@ _SIGNS = re.compile(r"[(<>=*/+`^]")
 class Factor(NamedTuple):
     text: Any  # a column's name, or an expression
     inputs: tuple[Any, ...] | None = None  # the columns of an expression
+    change_of: Factor | None = None  # the x of change(x)
 
     @classmethod
     def of_expression(cls, text: str, available: Sequence[Any]) -> Factor:
         expression = Expression.parse(text)
+        if (argument := argument_of_change(expression)) is not None:
+            if isinstance(argument, ast.Name):
+                level = cls(expression.quoted.get(argument.id, argument.id))
+            else:
+                level = cls.of_expression(expression.text_of(argument), available)
+            if level.change_of is None:
+                return cls(text, level.columns, level)
+        check_no_change(expression)
         if needs_all_rows(expression.tree):
             return cls(Computed(expression.text_of(expression.tree)))
         return cls(text, tuple(expression.inputs(available)))

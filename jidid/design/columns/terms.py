@@ -44,6 +44,11 @@ def learn_terms(covariates: Covariates, supply: Supply, inputs: list[Any], team:
 
     `inputs` has a column to count the rows by.
     """
+    for change in covariates.changes:
+        raise InputError(
+            f"{change} differs from cell to cell, so it cannot be a term of the projection. Keep "
+            "it among the fit's covariates, and project on columns of the table."
+        )
     roots, codings, term_of = [], list[Coding](), dict[str, str]()
     with (
         team.together(),

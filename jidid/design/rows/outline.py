@@ -26,7 +26,8 @@ class Outline:
     levels: dict[str, pd.Index]  # of "cohort", "by", "strata" and "folds"
     cohorts_by: np.ndarray  # whether each subgroup has each cohort
     columns: dict[str, tuple[str, float, Level | None]]  # each one's term, and a typical value
-    varying: set[str]
+    changes: set[str]  # the columns that each cell differences
+    varying: set[str]  # the other terms that vary within units
     positions: list[dict[str, int]]
     extents: list[Extent]
     kinds: dict[str, str]  # of labels and covariates
@@ -43,11 +44,13 @@ class Outline:
         columns: dict[str, tuple[str, float, Level | None]] = {}
         for covariate in batch.covariates:
             some = np.sort(covariate.values[:: 1 + len(covariate.values) // 1000])
-            typical = 0.0 if covariate.categorical else float(some[len(some) // 2])
+            centred = not covariate.categorical and not covariate.is_change
+            typical = float(some[len(some) // 2]) if centred else 0.0
             for name, level in zip(covariate.names, covariate.levels or [None], strict=True):
                 columns[name] = covariate.term, typical, level
         features = [*batch.covariates, *filter(None, [batch.weight])]
-        varying = {feature.term for feature in features if not feature.per_unit}
+        changes = _changes(batch, names)
+        varying = {each.term for each in features if not each.per_unit and not each.is_change}
         arrays, positions = batch.variables.arrays, batch.variables.positions
         extents = list(in_threads(Extent.of, arrays, threads_for(len(arrays[0]))))
         rows = len(arrays[0])
@@ -65,8 +68,21 @@ class Outline:
         sampled = (*arrays, batch.labels["cohort"].codes, batch.periods)
         some = np.concatenate([array[:: 1 + len(array) // 1000] for array in sampled], dtype=float)
         digest = hashlib.sha256(some.tobytes()).digest()
-        found = batch.periods, levels, cohorts_by, columns, varying, positions, extents
+        found = batch.periods, levels, cohorts_by, columns, changes, varying, positions, extents
         return cls(rows, clock, *found, kinds, digest)
+
+
+def _changes(batch: Batch, names: Names) -> set[str]:
+    changes = [each for each in batch.covariates if each.is_change]
+    if changes and not names.panel:
+        fix = "Name unit= if this is a panel" if names.unit is None else "Use unbalanced='pairs'"
+        rows = "cross-sections" if names.unit is None else "unbalanced='pooled'"
+        raise InputError(
+            f"{changes[0].term} needs each unit in both of a cell's periods, and with {rows} every "
+            f"row stands alone. {fix}, or enter the covariate's level, which each row takes from "
+            "its own period."
+        )
+    return {each.names[0] for each in changes}
 
 
 def _kind(numeric: bool) -> str:
