@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sized
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +20,18 @@ from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.nuisance.families import FAMILIES, MEAN_MODELS, Family
 from jidid.nuisance.glm import fit_coefficients
 from jidid.nuisance.learners import Learner, Predictor, Training
+
+# Each limit is far above what a nuisance needs, and stops a slip before it takes the memory.
+MOST_VALIDATION_FOLDS = 1_000
+MOST_PENALTIES = 1_000
+MOST_LAYERS = 100  # each is compiled separately
+MOST_UNITS = 10_000  # in a layer
+MOST_BATCH_ROWS = 1_000_000
+MOST_STEPS = 10_000_000
+MOST_CHECKS = 1_000_000
+# Training keeps five copies of the weights, and a few of a batch's activations: about 2 GB each.
+MOST_WEIGHTS = 50_000_000
+MOST_ACTIVATIONS = 100_000_000
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
@@ -68,7 +81,12 @@ class Ridge(_FamilyLearner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_integer("cv", self.cv, 2)
+        check_integer("cv", self.cv, 2, MOST_VALIDATION_FOLDS)
+        if isinstance(self.penalties, Sized) and len(self.penalties) > MOST_PENALTIES:
+            raise InputError(
+                f"penalties lists {len(self.penalties):,} numbers, above the limit of "
+                f"{MOST_PENALTIES:,}. List fewer."
+            )
         if np.ndim(self.penalties) != 1 or not len(self.penalties) or min(self.penalties) < 0:
             raise InputError(f"penalties={self.penalties!r} must list numbers, none negative.")
         object.__setattr__(self, "penalties", tuple(self.penalties))
@@ -132,9 +150,28 @@ class MLP(_FamilyLearner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for option in ("width", "depth", "batch_size", "max_steps", "patience"):
-            check_integer(option, getattr(self, option), 1)
+        check_integer("width", self.width, 1, MOST_UNITS)
+        check_integer("depth", self.depth, 1, MOST_LAYERS)
+        check_integer("batch_size", self.batch_size, 1, MOST_BATCH_ROWS)
+        check_integer("max_steps", self.max_steps, 1, MOST_STEPS)
+        check_integer("patience", self.patience, 1, MOST_CHECKS)
         check_fraction("learning_rate", self.learning_rate, 0.005)
+        self._check_size()
+
+    def _check_size(self) -> None:
+        """Counts that are each within their limit can still multiply to too much."""
+        width, depth, batch_size = int(self.width), int(self.depth), int(self.batch_size)
+        weights, activations = width**2 * (depth - 1), batch_size * width * depth
+        if weights > MOST_WEIGHTS:
+            raise InputError(
+                f"width={width:,} and depth={depth} make {weights:,} weights, above the limit of "
+                f"{MOST_WEIGHTS:,}. Ask for a smaller network."
+            )
+        if activations > MOST_ACTIVATIONS:
+            raise InputError(
+                f"batch_size times width times depth is {activations:,}, above the limit of "
+                f"{MOST_ACTIVATIONS:,}. Ask for a smaller batch or network."
+            )
 
     def train(self, rows: Training) -> Predictor:
         standardise, weight = rows.standardiser(), rows.normalised_weight()

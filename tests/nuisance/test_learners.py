@@ -91,3 +91,21 @@ def test_a_wrapped_learner_gets_the_weights(wrap, routing):
     np.testing.assert_allclose(
         predict(x[:, None]), np.polyval(np.polyfit(x, y, 1, w=weight**0.5), x)
     )
+
+
+@pytest.mark.parametrize(
+    ("learner", "options"),
+    [
+        (jidid.Ridge, {"cv": 10**10}),
+        (jidid.Ridge, {"penalties": range(10**10)}),
+        *[
+            (jidid.MLP, {count: 10**10})
+            for count in ("width", "depth", "batch_size", "max_steps", "patience")
+        ],
+        (jidid.MLP, {"width": np.int32(10_000), "depth": np.int32(50)}),
+        (jidid.MLP, {"batch_size": 10**6, "width": 1_000}),
+    ],
+)
+def test_a_learners_counts_have_limits(learner, options):
+    with pytest.raises(jidid.InputError, match=f"{next(iter(options))}.*above the limit of"):
+        learner(**options)
