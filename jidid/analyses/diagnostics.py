@@ -12,7 +12,7 @@ from jidid.errors import InputError, show
 from jidid.inference.cells import matching_row
 from jidid.inference.state import Estimates
 from jidid.passes.gateaux import influence_gap
-from jidid.passes.influence import influence_sums
+from jidid.passes.influence_sums import influence_sums
 from jidid.passes.overlap import Overlap, overlap
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import all_labels

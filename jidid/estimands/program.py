@@ -82,6 +82,7 @@ class Program:
     output_terms: tuple[tuple[int, ...], ...] = field(
         compare=False, repr=False
     )  # those in each output
+    term_variables: tuple[set[str], ...] = field(compare=False, repr=False)  # what each reads
     # Whether a custom_vjp rule rules out forward-mode derivatives.
     reverse_only: bool = field(default=False, compare=False, repr=False)
 

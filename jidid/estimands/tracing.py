@@ -62,6 +62,10 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
     nuisances = tuple(replace(n, optional=n not in source.required) for n in source.indices)
     read = [name for name, _ in source.values] + [n.variable for n in nuisances if n.variable]
     reads = list(source.values), nuisances, source.groups, setting.trim
+    term_variables: list[set[str]] = [set() for _ in terms]
+    for (name, _), value in zip(source.values, values, strict=True):
+        for term in _reached(traced.jaxpr, [value], terms):
+            term_variables[term].add(name)
     return Program(
         fingerprint(traced, _INPUTS, reads),
         estimand,
@@ -78,6 +82,7 @@ def trace(estimand: Estimand, setting: Setting) -> Program:
             tuple(at for at, total in enumerate(totals) if _reached(traced.jaxpr, [total], [part]))
             for part in parts
         ),
+        term_variables=tuple(term_variables),
         reverse_only="custom_vjp" in rules_in(traced),
     )
 

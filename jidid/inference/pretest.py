@@ -10,9 +10,10 @@ from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.hypotheses import Test, goes_small, largest_t, wald
 from jidid.inference.selection import within
-from jidid.inference.state import State, delta_method
+from jidid.inference.state import State
 from jidid.influence.block import join
 from jidid.notes import Kind, Note, warn
+from jidid.variance.sandwich import delta_method
 
 _TESTED = {
     "reduced_form": ["reduced_form"],

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jidid.inference.working import WorkingModel
 from jidid.influence.block import basis, join
+from jidid.variance.sandwich import delta_method
 
 # Takes the state as a block, or as an array with draws along its second axis.
 Function = Callable[[Any], Any]
@@ -46,13 +47,6 @@ def two_sided_p(value: np.ndarray, se: np.ndarray, df: np.ndarray | float = np.i
     from scipy.special import stdtr
 
     return np.where(np.isfinite(df), 2 * stdtr(df, -statistic), normal)
-
-
-def delta_method(
-    gradient: Float[np.ndarray, "rows entries"], covariance: Float[np.ndarray, "entries entries"]
-) -> Float[np.ndarray, "rows rows"]:
-    """G V G': the covariance of functions with gradient G, of estimates with covariance V."""
-    return gradient @ covariance @ gradient.T
 
 
 class StateParts(NamedTuple, Generic[Part]):
@@ -116,7 +110,7 @@ class State:
         """Which functions rest on an entry whose variance the data cannot tell."""
         lacking = np.zeros(len(gradient), bool)
         if self.working is not None:
-            lacking |= self.working.is_blind(gradient)
+            lacking |= self.working.lacks_variance(gradient)
         if self.unknown is not None:
             lacking |= gradient[:, self.unknown].any(1)
         return lacking

@@ -2,25 +2,45 @@
 
 Each arm (a subgroup's cohort) has a path of noise over the periods: white noise plus a random walk.
 An entry of the state loads on the change in each arm's path between its two periods. Any row's
-variance then splits by arm, and Satterthwaite's rule gives
+variance then splits by arm, and Satterthwaite's (1946) rule gives
 
     df = (sum of the arms' variances)^2 / (half the variance of their estimate).
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jidid.variance.sandwich import delta_method, outer_products
+
 Gradient = Float[np.ndarray, "rows entries"]
 
-_CHUNK = 32
+_ROWS_AT_ONCE = 32  # to bound the memory
+# The working model's covariance counts as much as one estimated with this many degrees of freedom,
+# at which a correlation's standard error is still 0.18.
 _PRIOR_DF = 30
-_BY_ENTRY = ("subgroup", "series", "periods", "steps", "loadings", "donor_wobble", "blind")
+_BY_ENTRY = (
+    "subgroup",
+    "series",
+    "periods",
+    "shocks",
+    "loadings",
+    "inverse_donor_df",
+    "no_variance",
+)
+# The keys in a saved fit, where they are not the fields' names.
+_SAVED_AS = {
+    "shocks": "steps",
+    "inverse_donor_df": "donor_wobble",
+    "no_variance": "blind",
+    "arm_overlap": "overlap",
+    "gradient": "basis",
+}
 
 
 @dataclass(frozen=True)
@@ -28,13 +48,22 @@ class WorkingModel:
     subgroup: Int[np.ndarray, " entries"]
     series: Int[np.ndarray, " entries"]  # entries of one output and part share their paths
     periods: Int[np.ndarray, "2 entries"]  # now and base
-    steps: Float[np.ndarray, "2 entries"]  # the variance of the white noise, and of a walk's step
-    # Signed roots of: an arm's own variance, that estimate's wobble, and its borrowed variance.
+    shocks: Float[np.ndarray, "2 entries"]  # the variance of the white noise, and of a walk's step
+    # The square roots of three things, negative for controls: the variance that an arm estimates
+    # from its residuals, the dispersion of that estimate, and the variance that it borrows.
     loadings: Float[np.ndarray, "3 arms entries"]
-    donor_wobble: Float[np.ndarray, " entries"]  # 1 / df of the residuals that are borrowed
-    blind: Bool[np.ndarray, " entries"]  # where there are none, and so no variance
-    overlap: Float[np.ndarray, "all_arms all_arms"] | None  # how far arms share their clusters
-    basis: Float[np.ndarray, "derived entries"] | None = None  # a derived state's gradient
+    inverse_donor_df: Float[np.ndarray, " entries"]  # of the residuals that are borrowed
+    no_variance: Bool[np.ndarray, " entries"]  # where there are none to borrow
+    arm_overlap: Float[np.ndarray, "all_arms all_arms"] | None  # how far arms share their clusters
+    gradient: Float[np.ndarray, "derived entries"] | None = None  # of a state derived from these
+
+    def to_saved(self) -> dict[str, np.ndarray | None]:
+        return {_SAVED_AS.get(name, name): value for name, value in vars(self).items()}
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> WorkingModel:
+        field_of = {key: name for name, key in _SAVED_AS.items()}
+        return cls(**{field_of.get(key, key): value for key, value in saved.items()})
 
     @classmethod
     def joined(
@@ -44,114 +73,126 @@ class WorkingModel:
         known = [each for each in models if each is not None]
         if not known:
             return None
-        arms = max(each.loadings.shape[1] for each in known)
-        subgroups = max(each._subgroups for each in known)
+        subgroups, arms = np.max([each._shape for each in known], axis=0)
         series = max(each.series.max() + 1 for each in known)
         overlap = np.eye(len(models) * subgroups * arms).reshape((len(models), subgroups, arms) * 2)
         parts = []
         for at, (model, size) in enumerate(zip(models, sizes, strict=True)):
             if model is None:
                 model = known[0].take(np.zeros(size, int))
-                model = replace(model, steps=0 * model.steps, blind=np.zeros(size, bool))
-            own = model._subgroups, model.loadings.shape[1]
-            shared = np.eye(own[0] * own[1]) if model.overlap is None else model.overlap
+                model = replace(model, shocks=0 * model.shocks, no_variance=np.zeros(size, bool))
+            by, arm = model._shape
+            shared = np.eye(by * arm) if model.arm_overlap is None else model.arm_overlap
             for other, twin in enumerate(models):
                 # Outcomes with the same arms have the same clusters in them.
-                if twin is not None and (twin._subgroups, twin.loadings.shape[1]) == own:
-                    block = overlap[at, : own[0], : own[1], other, : own[0], : own[1]]
-                    block[:] = shared.reshape(own * 2)
+                if twin is not None and twin._shape == model._shape:
+                    overlap[at, :by, :arm, other, :by, :arm] = shared.reshape(by, arm, by, arm)
             parts.append(
                 replace(
                     model,
                     subgroup=model.subgroup + at * subgroups,
                     series=model.series + at * series,
-                    loadings=np.pad(model.loadings, [(0, 0), (0, arms - own[1]), (0, 0)]),
+                    loadings=np.pad(model.loadings, [(0, 0), (0, arms - arm), (0, 0)]),
                 )
             )
         by_entry = {n: np.concatenate([getattr(p, n) for p in parts], -1) for n in _BY_ENTRY}
-        return cls(**by_entry, overlap=overlap.reshape(len(models) * subgroups * arms, -1))
+        return cls(**by_entry, arm_overlap=overlap.reshape(len(models) * subgroups * arms, -1))
 
     @property
-    def _subgroups(self) -> int:
-        if self.overlap is None:
-            return int(self.subgroup.max()) + 1
-        return len(self.overlap) // self.loadings.shape[1]
+    def _shape(self) -> tuple[int, int]:
+        """The number of subgroups, and of arms in each."""
+        arms = self.loadings.shape[1]
+        if self.arm_overlap is None:
+            return int(self.subgroup.max()) + 1, arms
+        return len(self.arm_overlap) // arms, arms
 
     def take(self, entries: Int[np.ndarray, " some"]) -> WorkingModel:
-        if self.basis is not None:
-            return replace(self, basis=self.basis[entries])
+        if self.gradient is not None:
+            return replace(self, gradient=self.gradient[entries])
         return replace(self, **{name: getattr(self, name)[..., entries] for name in _BY_ENTRY})
 
     def transformed(self, gradient: Gradient) -> WorkingModel:
-        return replace(self, basis=self._on_entries(gradient))
+        return replace(self, gradient=self._on_entries(gradient))
 
-    def is_blind(self, gradient: Gradient) -> Bool[np.ndarray, " rows"]:
-        return np.count_nonzero(self._on_entries(gradient)[:, self.blind], axis=1) > 0
+    def lacks_variance(self, gradient: Gradient) -> Bool[np.ndarray, " rows"]:
+        return np.count_nonzero(self._on_entries(gradient)[:, self.no_variance], axis=1) > 0
 
     def borrowing(self, entries: Int[np.ndarray, " some"]) -> Float[np.ndarray, "2 some"]:
-        """The part of the exposed's variance, and of the controls', that is borrowed."""
-        own, _, lent = self.loadings[..., entries]
-        sides = np.array([own + lent > 0, own + lent < 0])
-        return (sides * lent**2).sum(1) / np.maximum((sides * (own**2 + lent**2)).sum(1), 1e-300)
+        """The share of the exposed's variance, and of the controls', that is borrowed."""
+        estimated, _, borrowed = self.loadings[..., entries]
+        on_side = np.array([estimated + borrowed > 0, estimated + borrowed < 0])
+        total = (on_side * (estimated**2 + borrowed**2)).sum(1)
+        return _ratio((on_side * borrowed**2).sum(1), total)
 
     def df(self, gradient: Gradient) -> Float[np.ndarray, " rows"]:
-        chunks = np.split(self._on_entries(gradient), range(_CHUNK, len(gradient), _CHUNK))
-        return np.concatenate([self._df(chunk) if len(chunk) else np.zeros(0) for chunk in chunks])
+        gradient = self._on_entries(gradient)
+        starts = range(0, len(gradient), _ROWS_AT_ONCE)
+        chunks = [self._df(gradient[start : start + _ROWS_AT_ONCE]) for start in starts]
+        return np.concatenate([np.zeros(0), *chunks])
 
     def covariance(self, gradient: Gradient) -> Float[np.ndarray, "rows rows"]:
+        """Two entries covary by their loadings on the same arms, times their changes' overlap."""
         gradient, total = self._on_entries(gradient), np.zeros((len(gradient),) * 2)
-        for own in self._by_series(gradient):
-            loadings, paths = self.loadings[::2][..., own].reshape(-1, len(own)), self._paths(own)
-            total += (
-                gradient[:, own] @ (loadings.T @ loadings * (paths @ paths.T)) @ gradient[:, own].T
-            )
+        for entries in self._by_series(gradient):
+            estimated, _, borrowed = self.loadings[..., entries]
+            by_arm = outer_products(np.vstack([estimated, borrowed]).T)
+            over_time = outer_products(self._changes(entries))
+            total += delta_method(gradient[:, entries], by_arm * over_time)
         return total
 
     def _df(self, gradient: Gradient) -> Float[np.ndarray, " rows"]:
+        """1 / df = d'Od + (b / donors' df) (2 - b).
+
+        As shares of the row's variance, d holds the arms' dispersions and b is what is borrowed. O
+        is the arms' overlap. The donors' residuals are the arms' own, so the estimated share 1 - b
+        moves with the borrowed one, and b^2 + 2 b (1 - b) = b (2 - b).
+        """
         arms, rows = self.loadings.shape[1], len(gradient)
-        total, borrowed, shared = np.zeros((3, rows))
-        wobbles: dict[int, np.ndarray] = {}
-        for own in self._by_series(gradient):
-            weights = gradient[:, None, None, own] * self.loadings[..., own]
-            paths = weights.reshape(-1, len(own)) @ self._paths(own)
-            variance, wobble, lent = np.vecdot(paths, paths).reshape(rows, 3, arms).swapaxes(0, 1)
-            by = int(self.subgroup[own[0]])
-            wobbles[by] = wobbles.get(by, 0.0) + wobble
-            total += (variance + lent).sum(1)
-            borrowed += lent.sum(1)
+        total, borrowed, borrowed_over_df = np.zeros((3, rows))
+        by_subgroup: dict[int, np.ndarray] = {}
+        for entries in self._by_series(gradient):
+            weights = gradient[:, None, None, entries] * self.loadings[..., entries]
+            on_shocks = weights.reshape(-1, len(entries)) @ self._changes(entries)
+            by_arm = np.vecdot(on_shocks, on_shocks).reshape(rows, 3, arms)
+            estimated, lent = by_arm[:, 0].sum(1), by_arm[:, 2].sum(1)
+            subgroup = int(self.subgroup[entries[0]])
+            by_subgroup[subgroup] = by_subgroup.get(subgroup, 0.0) + by_arm[:, 1]
+            total += estimated + lent
+            borrowed += lent
             use = (weights[:, 2] ** 2).sum(1)
-            shared += lent.sum(1) * (use @ self.donor_wobble[own]) / np.maximum(use.sum(1), 1e-300)
-        size = np.where(total > 0, total, 1.0)
-        wobble = np.hstack([np.zeros((rows, 0)), *wobbles.values()]) / size[:, None]
-        mixed = wobble
-        if self.overlap is not None:
-            at = (arms * np.array(list(wobbles), int)[:, None] + np.arange(arms)).ravel()
-            mixed = wobble @ self.overlap[np.ix_(at, at)]
-        # The donors' residuals are the arms' own, so the two parts of the variance move together.
-        inverse = np.vecdot(wobble, mixed) + shared / size * (2 - borrowed / size)
+            borrowed_over_df += lent * _ratio(use @ self.inverse_donor_df[entries], use.sum(1))
+
+        dispersion = _ratio(np.hstack([np.zeros((rows, 0)), *by_subgroup.values()]), total[:, None])
+        overlapping = dispersion
+        if self.arm_overlap is not None:
+            at = (arms * np.array(list(by_subgroup), int)[:, None] + np.arange(arms)).ravel()
+            overlapping = dispersion @ self.arm_overlap[np.ix_(at, at)]
+        inverse = np.vecdot(dispersion, overlapping)
+        inverse += _ratio(borrowed_over_df, total) * (2 - _ratio(borrowed, total))
         with np.errstate(divide="ignore"):
             return np.maximum(1 / inverse, 1.0)
 
     def _on_entries(self, gradient: Gradient) -> Gradient:
-        return gradient if self.basis is None else gradient @ self.basis
+        return gradient if self.gradient is None else gradient @ self.gradient
 
     def _by_series(self, gradient: Gradient) -> list[Int[np.ndarray, " some"]]:
-        used = np.flatnonzero(gradient.any(0) & self.steps.any(0))
+        """The entries with any noise that these rows rest on."""
+        used = np.flatnonzero(gradient.any(0) & self.shocks.any(0))
         return [used[self.series[used] == series] for series in np.unique(self.series[used])]
 
-    def _paths(self, entries: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some shocks"]:
-        """Each entry's change, in terms of independent shocks with variance 1."""
+    def _changes(self, entries: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some shocks"]:
+        """Each entry's change in a path, in terms of independent shocks with variance 1."""
         now, base = self.periods[:, entries, None]
-        period, (white, step) = (
-            np.arange(self.periods.max() + 1),
-            np.sqrt(self.steps[:, entries, None]),
-        )
-        return np.hstack(
-            [
-                white * ((period == now) * 1.0 - (period == base)),
-                step * ((period <= now) * 1.0 - (period <= base)),
-            ]
-        )
+        white, step = np.sqrt(self.shocks[:, entries, None])
+        period = np.arange(self.periods.max() + 1)
+        on_white = white * ((period == now) * 1.0 - (period == base))
+        on_steps = step * ((period <= now) * 1.0 - (period <= base))
+        return np.hstack([on_white, on_steps])
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Zero where the whole is."""
+    return part / np.where(whole > 0, whole, np.inf)
 
 
 def modelled_share(df: Any) -> Any:

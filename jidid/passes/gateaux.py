@@ -19,7 +19,7 @@ from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.nuisance import bordered
 from jidid.nuisance.families import Family, odds
 from jidid.nuisance.glm import fit_coefficients
-from jidid.passes.influence import influence_sums
+from jidid.passes.influence_sums import influence_sums
 from jidid.passes.lane import response
 from jidid.passes.plan import Roles
 from jidid.passes.solution import Solution

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jidid.passes.influence import BLOCK
+from jidid.passes.influence_sums import BLOCK
 from jidid.passes.solutions import Solutions
 from jidid.runtime.compiled import compiled
 from jidid.runtime.progress import progress

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jidid.passes.influence import Corrected, influence_sums, range_length
+from jidid.passes.influence_sums import Corrected, influence_sums, range_length
 from jidid.passes.solution import Solution
 from jidid.runtime.team import Team
 

@@ -151,6 +151,7 @@ class Split(Nuisances):
     """The cells of one split into folds."""
 
     values: Float[np.ndarray, "cells outputs"]
+    totals: Float[np.ndarray, "cells terms"]
     on_totals: Float[np.ndarray, "cells outputs terms"]
     on_scores: Float[np.ndarray, "cells outputs nuisances k"]
     overlap: Float[np.ndarray, "cells propensities 3"]
@@ -178,6 +179,7 @@ def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> S
     return Split(
         **vars(replace(nuisances, failures=failures)),
         values=np.where(finite[:, None], outputs.value, 0.0),
+        totals=totals,
         on_totals=on_totals,
         on_scores=_on_scores(program, nuisances.plan, nuisances.fitted, on_totals, slopes),
         overlap=overlap,

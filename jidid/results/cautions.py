@@ -177,7 +177,7 @@ def _too_few_clusters(part: Part) -> Iterator[Note]:
 
 def _without_variance(cells: CellTable, state: State) -> Bool[np.ndarray, " cells"]:
     assert state.working is not None
-    return StateParts.of(state.working.blind, len(cells)).reduced_form & ~cells.failed
+    return StateParts.of(state.working.no_variance, len(cells)).reduced_form & ~cells.failed
 
 
 def _borrowing(cells: CellTable, state: State) -> Iterator[Note]:

@@ -150,7 +150,7 @@ def _save_state(state: State) -> Saved:
         "covariance": state.covariance.tolist(),
         "draws": _listed(state.draws),
         "effective": None if state.effective is None else list(map(_label, state.effective)),
-        "working": state.working and {n: _listed(v) for n, v in vars(state.working).items()},
+        "working": state.working and {n: _listed(v) for n, v in state.working.to_saved().items()},
         "unknown": _listed(state.unknown),
     }
 
@@ -160,7 +160,8 @@ def _read_state(saved: Saved) -> State:
         _array(saved["value"], float),
         _array(saved["covariance"], float),
         _array(saved["draws"], float),
-        saved["working"] and WorkingModel(**{n: _array(v) for n, v in saved["working"].items()}),
+        saved["working"]
+        and WorkingModel.from_saved({n: _array(v) for n, v in saved["working"].items()}),
         _array(saved["effective"] and list(map(_unlabel, saved["effective"])), float),
         _array(saved["unknown"], bool),
     )

@@ -29,7 +29,7 @@ def list_windows(design: Design, *, balanced: bool) -> Windows:
         periods = np.arange(len(design.periods))
         return Windows(periods, periods, np.column_stack([cells.time, cells.base]))
     earlier, later = np.minimum(cells.time, cells.base), np.maximum(cells.time, cells.base)
-    if balanced:
+    if balanced and not design.changes:  # a covariate's change needs both periods
         earlier = later = earlier if design.varying else np.zeros(len(cells), int)
     count = len(design.periods)
     pairs, of_cell = np.unique(earlier * count + later, return_inverse=True)

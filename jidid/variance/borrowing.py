@@ -1,58 +1,37 @@
-"""The noise of a cluster that has too little residual, from the others (Conley and Taber 2011).
+"""The variance of clusters that have too little residual, from others (Conley and Taber 2011).
 
-Each other cluster is put in the place of a cell's exposed, and goes through the influence kernel.
-Centred within its own cohort, which removes that cohort's effect, the result is a draw of the
-error that one cluster would give the cell.
+A donor's residual is centred within its cohort, which removes that cohort's effect, and scaled to
+the variance of unit noise. If R is the covariance of those residuals between two cells, and l_c is
+a cluster's borrowed loading in each, then the cells' covariance gains R sum_c l_c l_c'.
+
+Here a row is one cluster of one cohort, and a column is one cell, stratum and wave.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.design.timing.cells import Cells
-from jidid.passes.scheduler import Lanes
 from jidid.tiles.arms import Arms
-from jidid.tiles.tiles import Groups
-from jidid.variance.roster import Roster, Sums
+from jidid.variance.sandwich import outer_products
 
-ByArm = dict[int, Float[np.ndarray, "cells waves n"]]
+# A donor with less than this share of its noise left, such as one alone in its cohort, lends none.
+_LEAST_RESIDUAL = 0.01
+# With this many degrees of freedom from within cohorts, the controls need not be pooled for more.
+_ENOUGH_DF = 10
 
 
-def stand_in_lanes(
-    lanes: Lanes, groups: Groups, cells: Cells, wanted: Int[np.ndarray, " wanted"], nuisances: int
-) -> Lanes:
-    """For each wanted cell, a lane in every group of its subgroup, in the role of the exposed."""
-    place = np.ravel_multi_index(
-        (groups.by, groups.strata, groups.period),
-        [each.max() + 1 for each in (groups.by, groups.strata, groups.period)],
-    )
-    exposed = np.flatnonzero(
-        np.isin(lanes.item, wanted) & (groups.cohort[lanes.group] == cells.cohort[lanes.item])
-    )
-    key = lanes.item[exposed] * (place.max() + 1) + place[lanes.group[exposed]]
-    exposed = exposed[np.unique(key, return_index=True)[1]]
-    row, group = np.nonzero(place[lanes.group[exposed], None] == place)
-    role = exposed[row]
-    # A group that is in the cell keeps its own predictions, which differ by fold.
-    listed, sought = (lanes.item * len(place) + lanes.group), lanes.item[role] * len(place) + group
-    found = np.searchsorted(listed, sought).clip(max=len(listed) - 1)
-    source = np.where(listed[found] == sought, found, role)
-    on_totals, coefficients, ends = (each[source] for each in lanes.params)
-    coefficients[:, :, nuisances:] = 0.0  # a stand-in is in no fit
-    learned = lanes.learned
-    return Lanes(
-        lanes.item[role],
-        group,
-        lanes.window[role],
-        jax.tree.map(lambda flags: flags[role], lanes.flags),
-        (on_totals, coefficients, ends),
-        learned and (lambda tile, some: learned(tile, source[some])),
-    )
+class Donor(NamedTuple):
+    """An arm's clusters in some of the wanted cells. The loading is zero unless they borrow too."""
+
+    cluster: Int[np.ndarray, " n"]
+    cells: Int[np.ndarray, " cells"]
+    residual: Float[np.ndarray, "outputs cells waves n"]
+    precision: Float[np.ndarray, "cells waves n"]  # 1 / s_c, or zero where it has no residual
+    extra_leverage: Float[np.ndarray, "cells waves n"]
+    borrowed_loading: Float[np.ndarray, "cells waves n"]
 
 
 class Borrowed(NamedTuple):
@@ -61,112 +40,98 @@ class Borrowed(NamedTuple):
 
 
 def borrow(
-    needs: ByArm,
-    donors: dict[int, Sums],
-    rosters: dict[int, Roster],
-    noise: Callable[[int], Float[np.ndarray, " n"]],
-    fitted: ByArm,
+    donors: dict[int, Donor],
     arms: Arms,
-    cells: Cells,
     wanted: Int[np.ndarray, " wanted"],
+    controls: Bool[np.ndarray, "wanted cohorts"],
 ) -> Borrowed:
-    """The covariance that the clusters in need add to the wanted cells.
+    """The covariance that the clusters in need add to the wanted cells."""
+    cohort, table = _tabulate(donors, arms, wanted)
+    residual, (precision, leverage, loading) = table[:, :-3], table[:, -3:].swapaxes(0, 1)
+    outputs, per_cell = residual.shape[1], residual.shape[2] // len(wanted)
 
-    `needs` has their loadings on unit noise, and `fitted` the donors' leverage from covariates.
-    A column is one cell, stratum and wave.
-    """
-    outputs, _, waves, _ = next(iter(donors.values())).influence.shape
-    shape = len(wanted), arms.shape[2], waves
-
-    def columns(by_arm: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each cluster of a cohort, whichever subgroups and strata it spans."""
-        keys = {at: rosters[at].cluster * arms.shape[1] + _cohort(arms, at) for at in by_arm}
-        rows = np.unique(np.concatenate(list(keys.values())))
-        table = np.zeros((len(rows), *next(iter(by_arm.values())).shape[:-3], *shape))
-        for at, values in by_arm.items():
-            cell = np.searchsorted(wanted, donors[at].cells)
-            stratum = table[..., at % arms.shape[2], :]
-            np.moveaxis(stratum, -2, 1)[np.searchsorted(rows, keys[at])[:, None], cell] = (
-                np.moveaxis(values, (-1, -3), (0, 1))
-            )
-        return rows % arms.shape[1], table.reshape(*table.shape[:-3], -1)
-
-    cohort, table = columns(
-        {at: _draws(each, noise(at), fitted.get(at, 0.0)) for at, each in donors.items()}
-    )
-    draws, reach, precision, leverage = table[:, :-3], *table[:, -3:].swapaxes(0, 1)
-    # A stand-in's share of the exposed's reach scales its influence to that of a whole side.
-    cell = wanted.repeat(shape[1] * shape[2])
-    whole = (reach * (cohort[:, None] == cells.cohort[cell])).sum(0)
-    draws = draws * (whole / np.where(reach == 0, np.inf, reach))[:, None]
-
-    pool = _pools(cohort, precision > 0, cells.controls[cell], arms.shape[1])
-    residuals, present, df = _standardised(draws, precision, leverage, pool)
-    loadings = columns(needs)[1]
-    covariance = _pairwise(residuals, present) * (loadings.T @ loadings)[:, None]
-    covariance = covariance.reshape(
-        outputs, len(wanted), -1, outputs, len(wanted), len(cell) // len(wanted)
-    )
-    df = np.where(loadings.any(0), df, np.inf).reshape(len(wanted), -1).min(1)
-    return Borrowed(covariance.sum((2, 5)), df)
+    pool = _pools(cohort, precision > 0, controls.repeat(per_cell, axis=0))
+    standardised, present, df = _standardised(residual, precision, leverage, pool)
+    loading = loading[loading.any(1)]
+    by_column = _pairwise_covariance(standardised, present) * outer_products(loading.T)[:, None]
+    covariance = by_column.reshape((outputs, len(wanted), per_cell) * 2).sum((2, 5))
+    df = np.where(loading.any(0), df, np.inf).reshape(len(wanted), per_cell).min(1)
+    return Borrowed(covariance, df)
 
 
-def _cohort(arms: Arms, arm: int) -> int:
-    return arm // arms.shape[2] % arms.shape[1]
-
-
-def _draws(sums: Sums, noise: np.ndarray, leverage: np.ndarray | float) -> np.ndarray:
-    more = [sums.reach, (sums.reach != 0) / noise, np.broadcast_to(leverage, sums.reach.shape)]
-    return np.concatenate([sums.influence, more])
+def _tabulate(
+    donors: dict[int, Donor], arms: Arms, wanted: Int[np.ndarray, " wanted"]
+) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows outputs+3 columns"]]:
+    """Each row's cohort, and its residuals, precision, extra leverage and borrowed loading."""
+    _, cohorts, strata = arms.shape
+    keys = {arm: donor.cluster * cohorts + arms.cohort(arm) for arm, donor in donors.items()}
+    rows = np.unique(np.concatenate(list(keys.values())))
+    outputs, _, waves, _ = next(iter(donors.values())).residual.shape
+    table = np.zeros((len(rows), outputs + 3, len(wanted), strata, waves))
+    for arm, donor in donors.items():
+        values = [*donor.residual, donor.precision, donor.extra_leverage, donor.borrowed_loading]
+        row, cell = rows.searchsorted(keys[arm]), wanted.searchsorted(donor.cells)
+        table[row[:, None], :, cell, arms.stratum(arm)] = np.transpose(values, (3, 1, 0, 2))
+    return rows % cohorts, table.reshape(len(rows), outputs + 3, -1)
 
 
 def _pools(
-    cohort: Int[np.ndarray, " donors"],
-    present: Bool[np.ndarray, "donors columns"],
+    cohort: Int[np.ndarray, " rows"],
+    present: Bool[np.ndarray, "rows columns"],
     controls: Bool[np.ndarray, "columns cohorts"],
-    cohorts: int,
-) -> Int[np.ndarray, "donors columns"]:
-    """Whom a donor is centred with: its cohort or, if most are alone in theirs, the controls."""
-    by_cohort = np.broadcast_to(cohort[:, None], present.shape)
+) -> Int[np.ndarray, "rows columns"]:
+    """Whom a donor is centred with: its cohort or, if most are alone in theirs, the controls.
+
+    A cell's controls have no effect yet, so they may share one mean.
+    """
+    cohorts = controls.shape[1]
     sizes = (cohort == np.arange(cohorts)[:, None]).astype(float) @ present
     alone, df = (sizes == 1).sum(0), np.maximum(sizes - 1, 0).sum(0)
-    return np.where((df < np.minimum(alone, 10)) & controls.T[cohort], cohorts, by_cohort)
+    pooled = (df < np.minimum(alone, _ENOUGH_DF)) & controls.T[cohort]
+    return np.where(pooled, cohorts, cohort[:, None])
 
 
 def _standardised(
-    draws: Float[np.ndarray, "donors outputs columns"],
-    precision: Float[np.ndarray, "donors columns"],
-    leverage: Float[np.ndarray, "donors columns"],
-    pool: Int[np.ndarray, "donors columns"],
+    residual: Float[np.ndarray, "rows outputs columns"],
+    precision: Float[np.ndarray, "rows columns"],
+    leverage: Float[np.ndarray, "rows columns"],
+    pool: Int[np.ndarray, "rows columns"],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Residuals with the variance of unit noise, where there are any, and their df."""
+    """Residuals with the variance of unit noise, where there are any, and each column's df.
+
+    Less its pool's precision-weighted mean, in which it has the share p, a residual has the
+    variance s_c (1 - p - leverage).
+    """
     key = (pool + (pool.max() + 1) * np.arange(pool.shape[1])).ravel()
 
-    def pooled(values: np.ndarray) -> np.ndarray:
+    def pool_total(values: np.ndarray) -> np.ndarray:
         return np.bincount(key, values.ravel())[key].reshape(values.shape)
 
-    share = precision / np.maximum(pooled(precision), 1e-300)
-    kept = np.where(precision > 0, 1 - share - leverage, 0.0).clip(0)
-    present = kept > 0.01
-    scale = np.sqrt(present * precision / np.maximum(kept, 0.01))
-    centred = [(each - pooled(share * each)) * scale for each in draws.swapaxes(0, 1)]
-    return np.stack(centred, axis=1), present, (kept * present).sum(0)
+    lends = precision > 0
+    share = precision / np.where(lends, pool_total(precision), 1.0)
+    left = np.where(lends, 1 - share - leverage, 0.0)
+    present = left > _LEAST_RESIDUAL
+    scale = np.sqrt(precision / np.where(present, left, np.inf))
+    centred = [(each - pool_total(share * each)) * scale for each in residual.swapaxes(0, 1)]
+    return np.stack(centred, axis=1), present, (left * present).sum(0)
 
 
-def _pairwise(
-    residuals: Float[np.ndarray, "donors outputs columns"],
-    present: Bool[np.ndarray, "donors columns"],
+def _pairwise_covariance(
+    residuals: Float[np.ndarray, "rows outputs columns"],
+    present: Bool[np.ndarray, "rows columns"],
 ) -> Float[np.ndarray, "outputs columns outputs columns"]:
     """Each covariance from the donors that have both columns, made positive semi-definite."""
-    flat, both = residuals.reshape(len(residuals), -1), present.T.astype(float) @ present
-    covariance = (flat.T @ flat).reshape(2 * residuals.shape[1:]) / np.maximum(both, 1)[:, None]
-    if ((both == 0) | (both == np.diag(both))).all():
-        return covariance
-    square = covariance.reshape(flat.shape[1], -1)
-    size = np.sqrt(np.diag(square))
-    scale = np.outer(size, size)
+    shape = 2 * residuals.shape[1:]
+    in_both = outer_products(present.T.astype(float))
+    products = outer_products(residuals.reshape(len(residuals), -1).T).reshape(shape)
+    covariance = products / np.maximum(in_both, 1)[:, None]
+    if ((in_both == 0) | (in_both == np.diag(in_both))).all():
+        return covariance  # columns have the same donors or none in common, so it is one already
+    square = covariance.reshape(shape[0] * shape[1], -1)
+    sd = np.sqrt(np.diag(square))
+    scale = np.outer(sd, sd)
     values, vectors = np.linalg.eigh(square / np.where(scale > 0, scale, 1.0))
     correlation = (vectors * values.clip(0)) @ vectors.T
     # Clipping raises the diagonal, which was right.
-    size = size / np.sqrt(np.maximum(np.diag(correlation), 1.0))
-    return (correlation * np.outer(size, size)).reshape(covariance.shape)
+    sd = sd / np.sqrt(np.maximum(np.diag(correlation), 1.0))
+    return (correlation * np.outer(sd, sd)).reshape(shape)

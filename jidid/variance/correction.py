@@ -1,214 +1,178 @@
-"""The state's covariance under few clusters.
+"""The state's covariance under few clusters. docs/few-clusters.md derives it.
 
-1. Sum the influence, and the reach, of each cluster in the small arms.
-2. Fit how a cluster's noise falls with its size (Ferman and Pinto 2019).
-3. Rescale each cluster's influence, so that its square is unbiased under that noise.
-4. Borrow, from the other clusters, what the residuals cannot show.
+1. Add up the influence and the response of each cluster in the small arms (`arm_sums`).
+2. Find how much of each cluster's noise its residual has lost (`hats`).
+3. Fit how a cluster's noise falls with its size (`noise`).
+4. Rescale each cluster's influence, so that its square is unbiased under that noise (`leverage`).
+5. Borrow, from the other clusters, what the residuals cannot show (`donors`, `borrowing`).
+
+`working_model` then turns the result into degrees of freedom.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jidid.passes.influence import ArmInfluence, Corrected, influence_lanes, outer_sums
+from jidid.passes.influence import Influence, influence_lanes
+from jidid.passes.influence_sums import ArmInfluence, Corrected, outer_sums
+from jidid.passes.scheduler import Lanes
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
-from jidid.variance.borrowing import ByArm, borrow, stand_in_lanes
-from jidid.variance.leverage import rescale
-from jidid.variance.noise import fit_variance
-from jidid.variance.roster import PER_PROCESS, Roster, Sums, sum_by_cluster, take_rosters
-from jidid.variance.sides import Linearised, Side, linearise, list_sides, relative_reach
-
-# With this many effective clusters, an arm's correction is a thousandth, and is left out.
-_PLENTY = 1_000
-_MOST_DONORS = 20_000
-
-
-@dataclass(frozen=True)
-class Contribution:
-    """What an arm's clusters add to its cells. Variances are in units of a typical cluster's."""
-
-    sums: Sums
-    loading: Float[np.ndarray, "cells waves n"]  # the cell's error per unit of a cluster's noise
-    factor: Float[np.ndarray, "cells waves n"]
-    own: Float[np.ndarray, "cells waves n"]
-    wobble: Float[np.ndarray, "cells waves n"]
-    fitted: Float[np.ndarray, "cells waves n"]  # leverage from covariates
-
-    @property
-    def borrowed(self) -> Float[np.ndarray, "cells waves n"]:
-        return self.loading * np.sqrt(np.where(self.own < 1 - 1e-9, 1 - self.own, 0.0))
+from jidid.variance.arm_sums import ArmSums, sum_by_cluster
+from jidid.variance.blocks import Block, list_blocks
+from jidid.variance.borrowing import Borrowed, Donor, borrow
+from jidid.variance.contributions import Contribution, list_contributions
+from jidid.variance.donors import can_lend, sum_donors
+from jidid.variance.hats import hat_of_contrast, hat_of_slope
+from jidid.variance.leverage import Hat
+from jidid.variance.noise import fit_noise_by_size, noise_of
+from jidid.variance.roster import PER_PROCESS, Roster, take_rosters
+from jidid.variance.sides import Side, list_sides, small_arms, windows_in_use
 
 
 class Correction(NamedTuple):
     covariance: Float[np.ndarray, "state state"]
+    corrected: Corrected
     sides: list[Side]
+    clusters: SmallArms
+    donor_df: Float[np.ndarray, " cells"]  # infinite where nothing is borrowed
+
+
+class SmallArms(NamedTuple):
+    """The clusters that are corrected one by one."""
+
     rosters: dict[int, Roster]
     contributions: dict[int, Contribution]
-    by_size: Float[np.ndarray, "subgroups 3"]  # a cluster's variance is its smallness times this
-    donor_df: Float[np.ndarray, " cells"]  # infinite where nothing is borrowed
-    corrected: Corrected
+    noise_by_size: Float[np.ndarray, "subgroups 3"]  # the coefficients of `noise.size_features`
+    response_unit: Float[np.ndarray, " cells"]  # what the kernel's responses are divided by
 
 
 def correct(solution: Solution, split: Split) -> Correction:
-    arms, cells, tiles = solution.tiling.arms, solution.design.cells, split.scheduler.tiles
-    kernel, lanes = influence_lanes(solution, split)
-    sides = list_sides(split, solution.program, cells, arms, lanes.item)
-    small = np.zeros(len(arms), bool)
-    for side in sides:
-        few = arms.sides[side.cells, int(not side.exposed)].min() < 50
-        for arm in side.arms:
-            chosen = solution.tiling.small_subgroups[arms.subgroup(arm)]
-            small[arm] |= chosen and (few or arms.effective[arm] < _PLENTY)
-    k = split.scheduler.shape.k if any(s.samples is not None for s in sides) else 1
-    rosters = take_rosters(tiles, arms, small.astype(int), solution.team, k)
-    sums = sum_by_cluster(split.scheduler, kernel, lanes, cells, arms, rosters)
-
-    linear = list(linearise(sides, sums, rosters, arms, cells, split))
-    by_size = _noise_by_size(linear, sums, rosters, arms.shape)
-
-    def noise(arm: int) -> Float[np.ndarray, " n"]:
-        return rosters[arm].smallness @ by_size[arm // (arms.shape[1] * arms.shape[2])]
-
-    contributions = _rescaled(linear, sums, {arm: noise(arm) for arm in sums}, arms.shape[2])
-    corrected = _corrected(solution, split, contributions, rosters)
+    kernel, lanes = influence_lanes(solution, split, with_response=True)
+    sides = list_sides(solution, split)
+    small = _rescale_small_arms(solution, split, kernel, lanes, sides)
+    corrected = _corrected_influence(solution, split, small)
     covariance = outer_sums(solution, split, corrected)
 
-    needs = {arm: each.borrowed for arm, each in contributions.items() if each.borrowed.any()}
-    donor_df = np.full(len(cells), np.inf)
-    if needs:
-        wanted = np.unique(
-            np.concatenate([sums[arm].cells[need.any((1, 2))] for arm, need in needs.items()])
-        )
-        every = np.ceil(arms.effective.reshape(len(by_size), -1).sum(1) / _MOST_DONORS).astype(int)
-        others = np.repeat(every, len(small) // len(every)) * ~small
-        rosters = rosters | take_rosters(tiles, arms, others, solution.team, 1)
-        stand_ins = stand_in_lanes(
-            lanes, tiles.groups, cells, wanted, len(solution.program.nuisances)
-        )
-        donors = sum_by_cluster(split.scheduler, kernel, stand_ins, cells, arms, rosters)
-        fitted = {arm: each.fitted for arm, each in contributions.items()}
-        needs, fitted = (_in_cells(by_arm, sums, donors) for by_arm in (needs, fitted))
-        found = borrow(needs, donors, rosters, noise, fitted, arms, cells, wanted)
+    in_need = np.zeros(len(solution.design.cells), bool)
+    for arm in small.contributions.values():
+        in_need[arm.sums.cells] |= arm.borrowed_loading.any((1, 2))
+    donor_df = np.full(len(in_need), np.inf)
+    if in_need.any():
+        wanted = np.flatnonzero(in_need)
+        borrowed = _borrow(solution, split, kernel, lanes, small, wanted)
         entries = solution.output_entries(wanted).ravel()
-        covariance[np.ix_(entries, entries)] += found.covariance.reshape(len(entries), -1)
-        donor_df[wanted] = found.df
-    return Correction(covariance, sides, rosters, contributions, by_size, donor_df, corrected)
+        covariance[np.ix_(entries, entries)] += borrowed.covariance.reshape(len(entries), -1)
+        donor_df[wanted] = borrowed.df
+    return Correction(covariance, corrected, sides, small, donor_df)
 
 
-def _in_cells(by_arm: ByArm, source: dict[int, Sums], target: dict[int, Sums]) -> ByArm:
-    """Arrays over the cells of one set of sums, for those of another. New cells get zeros."""
-    moved = {}
-    for arm in sorted(by_arm.keys() & target.keys()):
-        _, old, new = np.intersect1d(source[arm].cells, target[arm].cells, return_indices=True)
-        moved[arm] = np.zeros(target[arm].reach.shape)
-        moved[arm][new] = by_arm[arm][old]
-    return moved
+def _rescale_small_arms(
+    solution: Solution, split: Split, kernel: Influence, lanes: Lanes, sides: list[Side]
+) -> SmallArms:
+    arms, scheduler, slope = solution.tiling.arms, split.scheduler, kernel.slope
+    wanted = windows_in_use(solution, sides) & small_arms(solution, sides)[:, None]
+    regressed = any(side.fitted_on is not None for side in sides)
+    rosters = take_rosters(scheduler.tiles, arms, solution.team, wanted, with_covariates=regressed)
+    sums = sum_by_cluster(scheduler, kernel, lanes, arms, rosters)
+    unit = _response_unit(solution, sides, sums, slope=slope is not None)
+    sums = {arm: each.in_units_of(unit) for arm, each in sums.items()}
+
+    def hat_of(block: Block) -> Hat:
+        if slope is None:
+            return hat_of_contrast(block, split)
+        return hat_of_slope(block, slope, unit[block.cells], solution, split)
+
+    blocks = list(list_blocks(sides, sums, rosters, arms, whole_cells=slope is not None))
+    hats = list(map(hat_of, blocks))
+    subgroup = np.array([arms.subgroup(block.members[0].arm) for block in blocks], int)
+    by_size = np.zeros((arms.shape[0], 3))
+    for by in range(len(by_size)):
+        chosen = np.flatnonzero(subgroup == by)
+        by_size[by] = fit_noise_by_size([blocks[at] for at in chosen], [hats[at] for at in chosen])
+    noises = [noise_of(b.sizes, by_size[by]) for b, by in zip(blocks, subgroup, strict=True)]
+    contributions = list_contributions(blocks, hats, noises, sums, slope=slope is not None)
+    return SmallArms(rosters, contributions, by_size, unit)
 
 
-def _noise_by_size(
-    linear: list[Linearised],
-    sums: dict[int, Sums],
-    rosters: dict[int, Roster],
-    shape: tuple[int, int, int],
-) -> Float[np.ndarray, "subgroups 3"]:
-    """From the first output's residuals, each relative to the others in its cell."""
-    by_size = np.tile([1.0, 0.0, 0.0], (shape[0], 1))
-    for by in range(shape[0]):
-        own = [arm for arm in sums if arm // (shape[1] * shape[2]) == by]
-        features = np.vstack([np.zeros((0, 3)), *(rosters[arm].smallness for arm in own)])
-        varies = np.ptp(features, axis=0) > 1e-9 * features.max(0) if own else np.zeros(3, bool)
-        if not varies.any():
+def _response_unit(
+    solution: Solution, sides: list[Side], sums: dict[int, ArmSums], *, slope: bool
+) -> Float[np.ndarray, " cells"]:
+    """What to measure each cell's responses in, since the kernel's are per range of the outcome.
+
+    In a contrast it is a whole side's response, so that a cluster's is its share of that. A slope's
+    cells differ in their doses, so they keep their proportions: it is the largest in the subgroup.
+    """
+    arms, cells = solution.tiling.arms, solution.design.cells
+    unit = np.zeros(len(cells))
+    if slope:
+        for each in sums.values():
+            unit[each.cells] = np.maximum(unit[each.cells], np.abs(each.response).max((1, 2)))
+        series = cells.by * len(solution.design.positions) + cells.component
+        for same in series == np.unique(series)[:, None]:
+            unit[same] = unit[same].max()
+        return np.where(unit > 0, unit, 1.0)
+    for side in sides:
+        small = [arm for arm in side.arms if arm in sums]
+        if not small:
             continue
-        first = dict(
-            zip(own, np.cumsum([0, *(len(rosters[arm].cluster) for arm in own)]), strict=False)
+        response = sum(
+            sums[arm].response.sum(-1)[sums[arm].cells.searchsorted(side.cells)] for arm in small
         )
-        found = []
-        for each in (each for each in linear if each.places[0][0] in first):
-            kept = each.hat.kept(np.ones(each.share.shape[-1])).min(1)
-            size = np.abs(each.share)
-            # Where the reach nearly cancels, the influence says little about the residual.
-            usable = size > 0.02 * size.max(-1, keepdims=True) / size.shape[-1]
-            for arm, rows, columns in each.places:
-                share = np.where(usable, each.share, np.inf)[..., columns]
-                residual = (sums[arm].influence[0, rows] / share).sum(1)
-                cell, cluster = np.nonzero(usable[..., columns].any(1) & (kept[:, columns] > 0.25))
-                square = residual[cell, cluster] ** 2 / kept[:, columns][cell, cluster]
-                found.append((each.side.cells[cell], first[arm] + cluster, square))
-        cell, cluster, square = map(np.concatenate, zip(*found, strict=True))
-        typical = (np.bincount(cell, square) / np.maximum(np.bincount(cell), 1))[cell]
-        cluster, square = cluster[typical > 0], square[typical > 0] / typical[typical > 0]
-        count = np.bincount(cluster, minlength=len(features))
-        mean = np.bincount(cluster, square, len(features)) / np.maximum(count, 1)
-        used = varies | [True, False, False]
-        by_size[by, used] = fit_variance(mean, features[:, used], np.sqrt(count))
-    return by_size
+        weight, window = arms.in_window.weight, arms.windows.of_cell[side.cells]
+        of_small, of_all = weight[small].sum(0)[window], weight[list(side.arms)].sum(0)[window]
+        whole_side = np.abs(response) * of_all / np.where(of_small > 0, of_small, np.inf)
+        unit[side.cells] = np.maximum(unit[side.cells], whole_side.max(1))
+    return np.where(unit > 0, unit, 1.0)
 
 
-def _rescaled(
-    linear: list[Linearised], sums: dict[int, Sums], noise: dict[int, np.ndarray], strata: int
-) -> dict[int, Contribution]:
-    found = {
-        arm: Contribution(each, *np.zeros((5, *each.reach.shape))) for arm, each in sums.items()
-    }
-    reach_of_exposed = {
-        (cell, each.side.arms[0] % strata): total
-        for each in linear
-        if each.side.exposed
-        for cell, total in zip(each.side.cells.tolist(), each.total, strict=True)
-    }
-    for each in linear:
-        variance = np.concatenate([noise[arm] for arm, *_ in each.places])
-        scale = np.ones(each.total.shape)
-        if not each.side.exposed:
-            keys = ((cell, each.side.arms[0] % strata) for cell in each.side.cells.tolist())
-            exposed = [reach_of_exposed.get(key, 0 * each.total[0]) for key in keys]
-            scale = relative_reach(each.total, np.array(exposed))
-        factor, own, wobble = rescale(each.share, each.hat, variance, mixed=each.mixed)
-        loading = scale[..., None] * each.share * np.sqrt(variance)
-        fitted = np.vecdot(each.hat.fit[..., 1:], each.hat.pull[..., 1:])
-        for arm, rows, columns in each.places:
-            whole = found[arm]
-            whole.loading[rows], whole.factor[rows] = loading[..., columns], factor[..., columns]
-            whole.own[rows], whole.fitted[rows] = own[..., columns], fitted[..., columns]
-            whole.wobble[rows] = scale[..., None] ** 2 * wobble[..., columns]
-    for arm, rows in ((p[0], p[1]) for each in linear if each.side.exposed for p in each.places):
-        _borrow_throughout(found[arm], rows)
-    return found
+def _corrected_influence(solution: Solution, split: Split, small: SmallArms) -> Corrected:
+    """Of this process's clusters."""
+    arms = solution.tiling.arms
+    size_entry = np.full(len(arms), -1)
+    size_entry[arms.of_group] = solution.size_entries(split.scheduler.tiles.groups)
+    is_corrected: Bool[np.ndarray, " groups"] = np.isin(arms.of_group, list(small.contributions))
+    by_arm = {}
+    for arm, each in small.contributions.items():
+        roster = small.rosters[arm]
+        process, position = np.divmod(roster.cluster, PER_PROCESS)
+        on_cells = (each.sums.influence * np.sqrt(each.factor)).sum(2).reshape(-1, len(position))
+        influence = np.vstack([on_cells, roster.size_weight])
+        entries = np.append(solution.output_entries(each.sums.cells).ravel(), size_entry[arm])
+        here = process == solution.team.rank
+        by_arm[arm] = ArmInfluence(entries, position[here], influence[:, here])
+    return Corrected(is_corrected, by_arm)
 
 
-def _borrow_throughout(arm: Contribution, exposed: Int[np.ndarray, " some"]) -> None:
-    """A cluster that mostly borrows in its own cells does so as a control too, to link the two."""
-    most = np.where(arm.loading[exposed] != 0, arm.own[exposed], 0.0).max((0, 1))
-    controls = np.setdiff1d(np.arange(len(arm.own)), exposed)
-    seen = (arm.loading[exposed] != 0).any((0, 1))
-    cut = np.where(
-        seen & (most < 0.5), np.minimum(most / np.maximum(arm.own[controls], 1e-9), 1), 1
-    )
-    for part in (arm.factor, arm.own, arm.wobble):
-        part[controls] *= cut
-
-
-def _corrected(
+def _borrow(
     solution: Solution,
     split: Split,
-    contributions: dict[int, Contribution],
-    rosters: dict[int, Roster],
-) -> Corrected:
-    share_entry = np.full(len(solution.tiling.arms), -1)
-    share_entry[solution.tiling.arms.of_group] = solution.size_entries(split.scheduler.tiles.groups)
-    corrected = Corrected(np.isin(solution.tiling.arms.of_group, list(contributions)), {})
-    for arm, each in contributions.items():
-        process, position = np.divmod(rosters[arm].cluster, PER_PROCESS)
-        influence = (each.sums.influence * np.sqrt(each.factor)).sum(2).reshape(-1, len(position))
-        entries = np.append(solution.output_entries(each.sums.cells).ravel(), share_entry[arm])
-        own, influence = (
-            process == solution.team.rank,
-            np.vstack([influence, rosters[arm].size_weight]),
+    kernel: Influence,
+    lanes: Lanes,
+    small: SmallArms,
+    wanted: Int[np.ndarray, " wanted"],
+) -> Borrowed:
+    arms = solution.tiling.arms
+    found, rosters = sum_donors(solution, split, kernel, lanes, wanted, small.rosters)
+    donors = {}
+    for arm, sums in found.items():
+        response = sums.in_units_of(small.response_unit).response
+        sizes = rosters[arm].sizes_in(arms.windows.of_cell[sums.cells])
+        lends = can_lend(response, sizes.weight, slope=kernel.slope is not None)
+        leverage, loading = np.zeros((2, *response.shape))
+        if (member := small.contributions.get(arm)) is not None:
+            _, as_member, here = np.intersect1d(member.sums.cells, sums.cells, return_indices=True)
+            leverage[here] = member.extra_leverage[as_member]
+            loading[here] = member.borrowed_loading[as_member]
+        donors[arm] = Donor(
+            rosters[arm].cluster,
+            sums.cells,
+            residual=sums.influence / np.where(lends, response, np.inf),
+            precision=lends / noise_of(sizes, small.noise_by_size[arms.subgroup(arm)]),
+            extra_leverage=leverage,
+            borrowed_loading=loading,
         )
-        corrected.arms[arm] = ArmInfluence(entries, position[own], influence[:, own])
-    return corrected
+    return borrow(donors, arms, wanted, solution.design.cells.controls[wanted])

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+from jaxtyping import Float
 
 from jidid.inference.state import State, StateParts
-from jidid.passes.influence import Corrected, outer_sums
+from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Solution
 from jidid.variance.correction import correct
-from jidid.variance.summary import working_model
+from jidid.variance.sandwich import outer_products
+from jidid.variance.working_model import working_model
+
+# A preset's contrast is rounding error below these shares of its variable's largest value. A
+# treatment gets more room, since a first stage that is wrongly taken for real is divided by.
+_OUTCOME_ROUNDING = 1e-14
+_TREATMENT_ROUNDING = 1e-13
 
 
 def estimate_state(solution: Solution) -> State:
@@ -18,44 +25,45 @@ def estimate_state(solution: Solution) -> State:
 def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
     """The state and, for a single split, the influence of its small arms.
 
-    Several splits are averaged, and the spread between them is added to the covariance.
+    Several splits into folds are averaged: V = mean_s [V_s + (v_s - v)(v_s - v)'], which allows for
+    the spread between them (Chernozhukov and others 2018).
     """
-    design, arms, entries = solution.design, solution.tiling.arms, solution.entries
-    splits, names, working = solution.splits, design.names, None
-    values, corrected = solution.states(), None
+    splits, values = solution.splits, solution.states()
     value, covariance = values.mean(1), np.zeros((solution.size, solution.size))
+    working, corrected = None, None
     for split in splits:
-        if solution.tiling.small:
-            correction = correct(solution, split)
-            covariance += correction.covariance
-            corrected = correction.corrected if len(splits) == 1 else None
-            working = working or working_model(
-                correction,
-                arms,
-                design.cells,
-                outputs=solution.program.outputs,
-                small=solution.tiling.small_subgroups,
-                shared_waves=names.panel or names.cluster is not None,
-            )
-        else:
+        if not solution.tiling.small:
             covariance += outer_sums(solution, split)
+            continue
+        correction = correct(solution, split)
+        covariance += correction.covariance
+        if working is None:
+            working = working_model(solution, split, correction)
+        if len(splits) == 1:
+            corrected = correction.corrected
     if len(splits) > 1:
-        covariance += (values - value[:, None]) @ (values - value[:, None]).T
+        covariance += outer_products(values - value[:, None])
         covariance /= len(splits)
 
     # A contrast of a variable that does not move is rounding error, and must not pass for a value.
-    size = np.array([max(abs(extent.low), abs(extent.high)) for extent in design.extents])
-    outcome = np.array([own["outcome"] for own in design.positions])[design.cells.component]
-    noise = np.zeros(solution.size)
-    if solution.estimator.method.preset:
-        noise[entries.reduced_form] = 1e-14 * size[outcome]
-    if solution.program.outputs == 2 and names.treatment is not None:
-        noise[entries.first_stage] = 1e-13 * size[1]
-    exact = np.sqrt(np.diag(covariance)) <= noise
+    rounding = _rounding_error(solution)
+    exact = np.sqrt(np.diag(covariance)) <= rounding
     covariance[exact] = covariance[:, exact] = 0.0
-    value = np.where(exact & (np.abs(value) <= noise), 0.0, value)
+    value = np.where(exact & (np.abs(value) <= rounding), 0.0, value)
     effective = None
     if solution.tiling.inference != "asymptotic":
-        fewest = arms.sides.min(1)
-        effective = StateParts(fewest, fewest, np.full(len(entries.size), np.inf)).joined()
+        fewest, sizes = solution.tiling.arms.sides.min(1), solution.entries.size
+        effective = StateParts(fewest, fewest, np.full(len(sizes), np.inf)).joined()
     return State(value, covariance, None, working, effective), corrected
+
+
+def _rounding_error(solution: Solution) -> Float[np.ndarray, " state"]:
+    design, entries = solution.design, solution.entries
+    largest = np.array([max(abs(extent.low), abs(extent.high)) for extent in design.extents])
+    outcome = np.array([each["outcome"] for each in design.positions])[design.cells.component]
+    rounding = np.zeros(solution.size)
+    if solution.estimator.method.preset:
+        rounding[entries.reduced_form] = _OUTCOME_ROUNDING * largest[outcome]
+    if solution.program.outputs == 2 and design.names.treatment is not None:
+        rounding[entries.first_stage] = _TREATMENT_ROUNDING * largest[1]
+    return rounding

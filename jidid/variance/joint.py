@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jidid.inference.state import State, StateParts
 from jidid.inference.working import WorkingModel
-from jidid.passes.influence import Corrected, outer_sums
+from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
 from jidid.variance.covariance import estimate_state, state_with_influence

@@ -1,8 +1,8 @@
-"""How much of a cluster's noise is left in its residual (Bell and McCaffrey 2002).
+"""How much of a cluster's noise is left in its residual, and the CR2 factor that restores it.
 
-One side of a cell, the exposed or the controls, adds sum_c a_c e_c to the estimate's error, where
-the e_c are independent with variances s_c. The influence has residuals (I - H) e in their place,
-with covariance C = (I - H) S (I - H)'. H = fit @ pull' has low rank, so C is never formed.
+Some clusters add sum_c a_c e_c to an estimate's error, where a_c is the response and the e_c are
+independent with variances s_c. Their influence is a_c r_c, with residuals r = (I - H) e in place of
+e. Those have covariance C = (I - H) S (I - H)'. H has low rank, so C is never formed.
 """
 
 from __future__ import annotations
@@ -10,67 +10,118 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-ByCluster = Float[np.ndarray, "*sides n"]
+ByCluster = Float[np.ndarray, "*cells n"]
+Factor = Float[np.ndarray, "*cells n rank"]
 
-# A residual that has kept less than this of its variance is mostly other things than noise.
-_LEAST_KEPT = 0.25
+# A residual with less than this share of its noise's variance is mostly other things than noise,
+# such as unequal effects. It is scaled up no further than that, and the rest is borrowed.
+LEAST_RESIDUAL = 0.25
+# Below this share there is no residual, only rounding error.
+NO_RESIDUAL = 1e-8
 # A side borrows until its variance has this many degrees of freedom, as four equal clusters have.
+# Below it the t quantile runs away: it is 3.2 at three, 4.3 at two and 12.7 at one.
 LEAST_DF = 3.0
+# Room for rounding, so that four equal clusters borrow nothing.
+ROUNDING = 1e-9
 
 
 class Hat(NamedTuple):
-    """The map from a side's clusters' noise to their fitted values."""
+    """H = left right', the map from clusters' noise to their fitted values."""
 
-    fit: Float[np.ndarray, "*sides n rank"]
-    pull: Float[np.ndarray, "*sides n rank"]
+    left: Factor
+    right: Factor
 
     @classmethod
     def of_mean(cls, share: ByCluster) -> Hat:
+        """H_cd = share_d."""
         return cls(np.ones((*share.shape, 1)), share[..., None])
 
     @classmethod
-    def of_regression(cls, share: ByCluster, x: Float[np.ndarray, "*sides n k"]) -> Hat:
-        """From the clusters' mean covariates, in units that whiten the rows' own."""
+    def of_regression(cls, share: ByCluster, x: Float[np.ndarray, "*cells n k"]) -> Hat:
+        """H_cd = share_d (1 + (x_c - mean x)'(x_d - mean x)), for a weighted linear regression.
+
+        x holds the clusters' mean covariates, in units in which the rows' covariance is I.
+        """
         centred = x - share[..., None, :] @ x
         if x.shape[-1] > x.shape[-2]:
+            # Only the inner products matter, and n columns can hold those.
             centred = np.asarray(np.linalg.qr(centred.mT, mode="r")).mT
-        fit = np.concatenate([np.ones((*share.shape, 1)), centred], axis=-1)
-        return cls(fit, share[..., None] * fit)
+        left = np.concatenate([np.ones((*share.shape, 1)), centred], axis=-1)
+        return cls(left, share[..., None] * left)
 
-    def kept(self, noise: ByCluster) -> ByCluster:
-        """C_cc / s_c."""
-        return 1 + 2 * np.vecdot(self.fit, self._cross(noise)) / noise
+    def after(self, first: Hat) -> Hat:
+        """The hat of residuals that are taken of residuals: I - H = (I - self)(I - first)."""
+        unexplained = first.left - self.left @ (self.right.mT @ first.left)
+        return Hat(
+            np.concatenate([self.left, unexplained], -1),
+            np.concatenate([self.right, first.right], -1),
+        )
 
-    def _cross(self, noise: ByCluster) -> Float[np.ndarray, "*sides n rank"]:
-        """A, in C = S + fit A' + A fit'."""
-        spread = noise[..., None] * self.pull
-        return self.fit @ (self.pull.mT @ spread) / 2 - spread
+    @property
+    def leverage(self) -> ByCluster:
+        """H_cc."""
+        return np.vecdot(self.left, self.right)
 
-    def wobble(self, noise: ByCluster, weight: ByCluster) -> ByCluster:
-        """Terms whose squares add up to half the variance of sum_c weight_c residual_c^2."""
+    def residual_share(self, noise: ByCluster) -> ByCluster:
+        """C_cc / s_c. It is 1 - H_cc in least squares with equal noise."""
+        return 1 + 2 * np.vecdot(self.left, self._cross(noise)) / noise
+
+    def dispersion(self, noise: ByCluster, weight: ByCluster) -> ByCluster:
+        """Terms d_c whose squares add up to half the variance of V = sum_c weight_c r_c^2.
+
+        For normal noise, d_c^2 = weight_c sum_d weight_d C_cd^2. V has (E V)^2 / sum_c d_c^2
+        degrees of freedom (Satterthwaite 1946).
+        """
         cross = self._cross(noise)
-        left, right = np.concatenate([self.fit, cross], -1), np.concatenate([cross, self.fit], -1)
-        low_rank = np.vecdot(left @ (right.mT @ (weight[..., None] * right)), left)
-        diagonal = weight * noise * (noise + 4 * np.vecdot(self.fit, cross))
-        return np.sqrt(np.maximum(weight * (low_rank + diagonal), 0.0))
+        # C = S + P Q'.
+        p, q = np.concatenate([self.left, cross], -1), np.concatenate([cross, self.left], -1)
+        from_low_rank = np.vecdot(p @ (q.mT @ (weight[..., None] * q)), p)
+        from_diagonal = weight * noise * (noise + 4 * np.vecdot(self.left, cross))
+        return np.sqrt(np.maximum(weight * (from_low_rank + from_diagonal), 0.0))
+
+    def _cross(self, noise: ByCluster) -> Factor:
+        """A, in C = S + left A' + A left'."""
+        scaled = noise[..., None] * self.right
+        return self.left @ (self.right.mT @ scaled) / 2 - scaled
 
 
 class Rescaling(NamedTuple):
     factor: ByCluster  # of the squared influence
-    own: ByCluster  # the part of a_c^2 s_c that this gives. The rest is borrowed
-    wobble: ByCluster
+    estimated: ByCluster  # the share of a_c^2 s_c that this gives. The rest is borrowed
+    dispersion: ByCluster
+
+    @classmethod
+    def none(cls, response: ByCluster, noise: ByCluster) -> Rescaling:
+        """For clusters that are a few among very many, whose residuals are their noise."""
+        return cls(np.ones(response.shape), np.ones(response.shape), response**2 * noise)
 
 
-def rescale(share: ByCluster, hat: Hat, noise: ByCluster, *, mixed: bool) -> Rescaling:
-    """CR2, as far as the residuals bear it. A `mixed` side has a large arm too, and needs none."""
-    if mixed:
-        return Rescaling(np.ones(share.shape), np.ones(share.shape), share**2 * noise)
-    kept = hat.kept(noise)
-    factor = np.where(kept > 1e-8, 1 / np.maximum(kept, _LEAST_KEPT), 0.0)
-    wobble = hat.wobble(noise, share**2 * factor)
-    allowed = (share**2 * noise).sum(-1, keepdims=True) / LEAST_DF**0.5 * (1 + 1e-9)
-    size = np.linalg.norm(wobble, axis=-1, keepdims=True)
-    trust = np.divide(allowed, size, out=np.ones(size.shape), where=size > allowed)
-    return Rescaling(trust * factor, trust * factor * kept, trust * wobble)
+def rescale(
+    response: ByCluster, hat: Hat, noise: ByCluster, side: Int[np.ndarray, " n"], *, shrink: bool
+) -> Rescaling:
+    """CR2 (Bell and McCaffrey 2002), as far as the residuals bear it.
+
+    The factor s_c / C_cc makes each squared influence unbiased for a_c^2 s_c. It is below 1 for a
+    quiet cluster whose residual has taken in others' noise, and is then applied only if `shrink`.
+    A side with under `LEAST_DF` degrees of freedom keeps the share sqrt(df / LEAST_DF) of it.
+    """
+    residual = hat.residual_share(noise)
+    if not shrink:
+        residual = np.minimum(residual, 1.0)
+    factor = np.where(residual > NO_RESIDUAL, 1 / np.maximum(residual, LEAST_RESIDUAL), 0.0)
+    variance, dispersion = response**2 * noise, hat.dispersion(noise, response**2 * factor)
+
+    kept = _share_kept(variance.sum(-1, keepdims=True), (dispersion**2).sum(-1, keepdims=True))
+    if side.any():
+        # A side that counts for little in a fit with enough degrees of freedom need not borrow.
+        member = side[:, None] == np.arange(side.max() + 1)
+        kept = np.maximum(kept, _share_kept(variance @ member, dispersion**2 @ member)[..., side])
+    return Rescaling(kept * factor, kept * factor * residual, kept * dispersion)
+
+
+def _share_kept(variance: np.ndarray, squared_dispersion: np.ndarray) -> np.ndarray:
+    """min(1, sqrt(df / LEAST_DF)), where df = variance^2 / squared dispersion."""
+    allowed, dispersion = variance / LEAST_DF**0.5 * (1 + ROUNDING), np.sqrt(squared_dispersion)
+    return np.divide(allowed, dispersion, out=np.ones(allowed.shape), where=dispersion > allowed)

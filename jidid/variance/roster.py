@@ -1,134 +1,174 @@
-"""An arm's clusters: their weights and covariates, and their sums of the influence kernel."""
+"""Who an arm's clusters are, with their sizes and their covariates."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.design.timing.cells import Cells
-from jidid.passes.influence import Influence
-from jidid.passes.scheduler import Lanes, Scheduler, Segment
 from jidid.runtime.team import Team
 from jidid.runtime.threads import in_threads
 from jidid.tiles.arms import Arms
 from jidid.tiles.cluster_sums import cluster_sums, stretches
-from jidid.tiles.tiles import Tiles
-from jidid.variance.changes import with_change_sums
+from jidid.tiles.encoding import Shape
+from jidid.tiles.tiles import Slab, Tiles
+from jidid.tiles.windows import weights_in_windows
 
 # A cluster's id is its position in its process, plus this for each process before.
 PER_PROCESS = 2**40
 
 
+class Sizes(NamedTuple):
+    """The sums of w and of w^2 over a cluster's rows. Both are zero where it has none."""
+
+    weight: Float[np.ndarray, "*samples n"]
+    row_squares: Float[np.ndarray, "*samples n"]
+
+
 @dataclass(frozen=True)
 class Roster:
-    """The period axis has length 1 in a panel whose weights and covariates do not move."""
-
     cluster: Int[np.ndarray, " n"]  # in order
-    weight: Float[np.ndarray, " n"]
-    row_squares: Float[np.ndarray, " n"]
+    windows: Int[np.ndarray, " windows"]  # in order
+    sizes: Sizes  # in each of those windows
+    size_weight: Float[np.ndarray, " n"]  # what the cluster adds to its cohort's size
+    covariate_sums: Float[np.ndarray, "lines k n"]  # of w x, where x begins with 1
+    line: Int[np.ndarray, " windows"]  # in those sums: windows with the same covariates share one
+
+    def covariate_sums_in(
+        self, windows: Int[np.ndarray, "cells waves"]
+    ) -> Float[np.ndarray, "cells waves k n"]:
+        return self.covariate_sums[self.line[np.searchsorted(self.windows, windows)]]
+
+    def sizes_in(self, windows: Int[np.ndarray, "cells waves"]) -> Sizes:
+        """Where all cells have the same windows, one line stands for them all."""
+        if (windows == windows[0]).all():
+            windows = windows[:1]
+        at = np.searchsorted(self.windows, windows)
+        return Sizes(self.sizes.weight[at], self.sizes.row_squares[at])
+
+
+class _Part(NamedTuple):
+    """What one stretch of tiles adds to a roster."""
+
+    arm: int
+    period: int  # of a cross-section's rows; 0 in a panel
+    cluster: Int[np.ndarray, " n"]
+    sizes: Float[np.ndarray, "2 windows_or_one n"]
     size_weight: Float[np.ndarray, " n"]
-    moments: Float[np.ndarray, "periods k n"]  # the sums of w x, where x begins with 1
-
-    @property
-    def smallness(self) -> Float[np.ndarray, "n 3"]:
-        """What a cluster's variance may be linear in: 1, 1 / its rows, and 1 / its weight."""
-        rows = self.row_squares / self.weight**2
-        return np.column_stack([np.ones(len(rows)), rows, 1 / self.weight])
-
-
-class Sums(NamedTuple):
-    """An arm's clusters in some cells. A cross-section's cell has two waves, and a panel's one."""
-
-    cells: Int[np.ndarray, " cells"]
-    influence: Float[np.ndarray, "outputs cells waves n"]
-    reach: Float[np.ndarray, "cells waves n"]
+    covariate_sums: Float[np.ndarray, "lines k n"]
 
 
 def take_rosters(
-    tiles: Tiles, arms: Arms, every: Int[np.ndarray, " arms"], team: Team, k: int
-) -> dict[int, Roster]:
-    """Of each arm, one cluster in `every` so many (0: none), with the first k design columns."""
-
-    def read(
-        stretch: tuple[int, int, slice],
-    ) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray]:
-        group, at, own = stretch
-        cluster, slab = tiles.members[at].cluster[own], tiles.slabs[at]
-        weight, design = slab.weight[own], slab.numbers[own, :, :k]
-        ids, squares = cluster_sums(cluster, weight[:, :1], weight[:, 0])
-        sizes = cluster_sums(cluster, tiles.size_weight(at)[own, None])[1]
-        squares = np.vstack([squares, sizes])
-        codes = None if slab.codes is None or k == 1 else slab.codes[own]
-        periods = max(each.shape[1] for each in (design, weight, codes) if each is not None)
-        moments = np.zeros((periods, k, len(ids)))
-        owner = None if codes is None else np.searchsorted(ids, cluster)
-        for t, sums in enumerate(moments):
-            w = weight[:, t % weight.shape[1]]
-            sums[: design.shape[2]] = cluster_sums(cluster, design[:, t % design.shape[1]], w)[1]
-            for level in () if codes is None else codes[:, t % codes.shape[1]].swapaxes(0, 1):
-                at_level = (level * np.intp(len(ids)) + owner).ravel()
-                sums += np.bincount(at_level, w.ravel(), sums.size).reshape(sums.shape)
-        if tiles.encoding.shape.changes and k > 1:
-            moments = with_change_sums(moments, slab, own, cluster, tiles.encoding.shape)
-        arm = arms.of_group[group]
-        kept = ids % every[arm] == 0
-        ids = ids[kept] + team.rank * PER_PROCESS
-        return arm, tiles.groups.period[group], ids, squares[:, kept], moments[..., kept]
-
-    found: dict[int, list[tuple]] = {}
-    own = list(in_threads(read, list(stretches(tiles, every[arms.of_group] > 0)), tiles.threads))
-    for arm, *part in (each for process in team.gather(own) for each in process):
-        found.setdefault(int(arm), []).append(tuple(part))
-    waves = tiles.groups.period.max() + 1
-    depth = max((len(part[-1]) for parts in found.values() for part in parts), default=1)
-    rosters = {}
-    for arm, parts in sorted(found.items()):
-        cluster = np.unique(np.concatenate([ids for _, ids, *_ in parts]))
-        squares = np.zeros((2, len(cluster)))
-        moments = np.zeros((max(waves, depth), parts[0][-1].shape[1], len(cluster)))
-        for wave, ids, own_squares, own_moments in parts:
-            at = np.searchsorted(cluster, ids)
-            squares[:, at] += own_squares
-            moments[wave : wave + depth, :, at] += own_moments
-        if len(cluster):
-            rosters[arm] = Roster(
-                cluster, moments[:waves, 0].sum(0), squares[0], squares[1], moments
-            )
-    return rosters
-
-
-def sum_by_cluster(
-    scheduler: Scheduler,
-    kernel: Influence,
-    lanes: Lanes,
-    cells: Cells,
+    tiles: Tiles,
     arms: Arms,
-    rosters: dict[int, Roster],
-) -> dict[int, Sums]:
-    """The kernel's results in the lanes of the arms that have a roster."""
-    tiles, team = scheduler.tiles, scheduler.team
-    arm, outputs = arms.of_group[lanes.group], kernel.program.outputs
-    waves = 1 if kernel.program.setting.panel else 2
-    wave = (tiles.groups.period[lanes.group] != cells.time[lanes.item]) * (waves - 1)
-    own_cells = {at: np.unique(lanes.item[arm == at]) for at in rosters if (arm == at).any()}
-    sums = {
-        at: np.zeros((outputs + 1, len(own), waves, len(rosters[at].cluster)))
-        for at, own in own_cells.items()
-    }
+    team: Team,
+    wanted: Bool[np.ndarray, "arms windows"],
+    *,
+    one_in: Int[np.ndarray, " arms"] | None = None,
+    with_covariates: bool = False,
+) -> dict[int, Roster]:
+    """Of the arms that are wanted in any window.
 
-    def reduce(segment: Segment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cluster = tiles.members[tiles.slab[segment.tiles[0]]].cluster[tiles.position[segment.tiles]]
-        ids, parts = zip(*(cluster_sums(cluster, each) for each in segment.outputs), strict=True)
-        return segment.lanes, ids[0] + team.rank * PER_PROCESS, np.stack(parts)
+    With `one_in`, a roster is a sample, of one cluster in so many.
+    """
+    if one_in is None:
+        one_in = np.ones(len(arms), int)
+    panel = arms.windows.of_cell.shape[1] == 1
+    windows = [np.flatnonzero(each) if panel else np.arange(len(each)) for each in wanted]
+    # Windows have the same covariates if they start together, unless those include a change.
+    shape = tiles.encoding.shape
+    keys = [each if shape.changes else arms.windows.earlier[each] for each in windows]
+    if panel and not any(team.gather(_covariates_move(tiles))):
+        keys = [0 * each for each in windows]
+    lines = [np.unique(key, return_index=True, return_inverse=True) for key in keys]
 
-    wanted: Bool[np.ndarray, " tiles"] = np.isin(tiles.group, lanes.group[np.isin(arm, list(sums))])
-    for lane, ids, parts in scheduler.segments(kernel, lanes, reduce, wanted):
-        at = int(arm[lane[0]])
-        listed = rosters[at].cluster
-        column = np.searchsorted(listed, ids).clip(max=len(listed) - 1)
-        kept, row = listed[column] == ids, np.searchsorted(own_cells[at], lanes.item[lane])
-        sums[at][:, row[:, None], wave[lane, None], column[kept]] += parts[..., kept]
-    return {at: Sums(own_cells[at], each[:-1], each[-1]) for at, each in team.sum(sums).items()}
+    def read(stretch: tuple[int, int, slice]) -> _Part:
+        group, at, positions = stretch
+        arm, slab = int(arms.of_group[group]), tiles.slabs[at]
+        cluster = tiles.members[at].cluster[positions]
+        by_cluster = partial(cluster_sums, cluster)
+        earlier, later = arms.windows.earlier[windows[arm]], arms.windows.later[windows[arm]]
+        weight = weights_in_windows(slab, positions, earlier, later)
+        ids, sums = by_cluster(weight)
+        sizes = np.stack([sums, by_cluster(weight**2)[1]])
+        size_weight = by_cluster(tiles.size_weight(at)[positions, None])[1][0]
+        pairs = np.column_stack([earlier, later])[lines[arm][1] if panel else [0]]
+        covariates = np.zeros((len(pairs), shape.k * with_covariates, len(ids)))
+        for line, pair in enumerate(pairs if with_covariates else ()):
+            covariates[line] = _covariate_sums(slab, positions, pair, cluster, ids, shape)
+        kept = ids % one_in[arm] == 0
+        return _Part(
+            arm,
+            int(tiles.groups.period[group]),
+            ids[kept] + team.rank * PER_PROCESS,
+            sizes[..., kept],
+            size_weight[kept],
+            covariates[..., kept],
+        )
+
+    to_read = list(stretches(tiles, wanted[arms.of_group].sum(1) > 0))
+    parts = team.concatenate(list(in_threads(read, to_read, tiles.threads)))
+    by_arm = defaultdict(list)
+    for part in parts:
+        if len(part.cluster):
+            by_arm[part.arm].append(part)
+    return {arm: _joined(by_arm[arm], windows[arm], lines[arm][2], panel) for arm in sorted(by_arm)}
+
+
+def _covariates_move(tiles: Tiles) -> bool:
+    arrays = (each for slab in tiles.slabs for each in (slab.numbers, slab.codes, slab.weight))
+    return any(each is not None and each.shape[1] > 1 for each in arrays)
+
+
+def _covariate_sums(
+    slab: Slab,
+    positions: slice,
+    periods: Int[np.ndarray, " 2"],
+    cluster: Int[np.ndarray, "tiles rows"],
+    ids: Int[np.ndarray, " n"],
+    shape: Shape,
+) -> Float[np.ndarray, "k n"]:
+    """In a window. In a panel with gaps, all of a cluster's units stand for those that it has.
+
+    That saves a pass for each window. A change is the exception, as a gap has none.
+    """
+
+    def read(array: np.ndarray, period: int) -> np.ndarray:
+        return array[positions, period % array.shape[1]]
+
+    earlier, later = periods
+    weight, x = read(slab.weight, earlier), read(slab.numbers, earlier)
+    if shape.changes:
+        weight = weights_in_windows(slab, positions, periods[:1], periods[1:])[:, 0]
+        x = shape.over_periods(x, read(slab.numbers, later))
+    sums = np.zeros((shape.k, len(ids)))
+    sums[: shape.numbers] = cluster_sums(cluster, x, weight)[1]
+    if slab.codes is not None:
+        position = np.searchsorted(ids, cluster)
+        for level in read(slab.codes, earlier).swapaxes(0, 1):
+            entry = level * np.intp(len(ids)) + position
+            sums += np.bincount(entry.ravel(), weight.ravel(), sums.size).reshape(sums.shape)
+    return sums
+
+
+def _joined(
+    parts: list[_Part],
+    windows: Int[np.ndarray, " windows"],
+    line: Int[np.ndarray, " windows"],
+    panel: bool,
+) -> Roster:
+    cluster = np.unique(np.concatenate([part.cluster for part in parts]))
+    sizes, size_weight = np.zeros((2, len(windows), len(cluster))), np.zeros(len(cluster))
+    covariates = np.zeros((line.max() + 1, parts[0].covariate_sums.shape[1], len(cluster)))
+    for part in parts:
+        at = np.searchsorted(cluster, part.cluster)
+        # A panel's part is in every window and period, and a cross-section's in its own.
+        when = slice(None) if panel else slice(part.period, part.period + 1)
+        sizes[:, when, at] += part.sizes
+        covariates[when, :, at] += part.covariate_sums
+        size_weight[at] += part.size_weight
+    return Roster(cluster, windows, Sizes(*sizes), size_weight, covariates, line)

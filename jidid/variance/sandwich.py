@@ -11,7 +11,8 @@ sandwiches of the two kinds of cluster, and subtract that of their intersections
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 from jaxtyping import Float
@@ -26,6 +27,22 @@ def outer_products(influence: ByCluster) -> Float[np.ndarray, "entries entries"]
     return influence @ influence.T
 
 
+def outer_products_of_tiles(
+    parts: Sequence[Float[np.ndarray, "tiles some_entries clusters"]],
+) -> Float[np.ndarray, "entries entries"]:
+    """`outer_products` of influence that lies in tiles, with its entries in several arrays.
+
+    Copying those into one matrix would take as long as the products do.
+    """
+    ends = np.cumsum([0, *(part.shape[1] for part in parts)])
+    total = np.empty((ends[-1], ends[-1]))
+    for i, j in combinations_with_replacement(range(len(parts)), 2):
+        rows, columns = slice(*ends[i : i + 2]), slice(*ends[j : j + 2])
+        total[rows, columns] = (parts[i] @ parts[j].mT).sum(0)
+        total[columns, rows] = total[rows, columns].T
+    return total
+
+
 def sandwich(
     ranges: Iterable[ByCluster], entries: int, team: Team
 ) -> Float[np.ndarray, "entries entries"]:
@@ -38,3 +55,10 @@ def sandwich(
     for influence in ranges:
         total += outer_products(influence)
     return team.sum(total)
+
+
+def delta_method(
+    gradient: Float[np.ndarray, "rows entries"], covariance: Float[np.ndarray, "entries entries"]
+) -> Float[np.ndarray, "rows rows"]:
+    """G V G': the covariance of functions with gradient G, of estimates with covariance V."""
+    return gradient @ covariance @ gradient.T

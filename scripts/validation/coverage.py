@@ -2,7 +2,8 @@
 
     python scripts/validation/coverage.py [--draws 1000] [--inference auto] [NAME ...]
 
-Each NAME keeps the scenarios whose title contains it. Trends are parallel, and the effect is known.
+Each NAME keeps the designs whose title contains it; designs.py lists them, and says how to add one.
+Trends are parallel, and the effect is known.
 Power is from a fifth as many further draws, in which the exposed drift. A second table sets the
 answers to a referee's questions beside the plain estimate, where that fails or is wider.
 """
@@ -19,44 +20,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from designs import DESIGNS, Design
 from questions import CASES, Case
-from states import EFFECT, Scenario
+from states import EFFECT
 
 import jidid
 
-DESIGNS = [
-    Scenario((22, 3, 2, 1, 2), 16),
-    Scenario((1, 13, 4, 2, 1), 29),
-    Scenario((5,), 5),
-    Scenario((40,) * 5, 60),
-]
-VARIATIONS: dict[str, dict[str, Any]] = {
-    "": {},
-    "weights": {"weights": True},
-    "covariate": {"covariate": True},
-    "not-yet controls": {"options": {"control": "notyet"}},
-    "people": {"people": 50},
-}
-FURTHER: dict[str, dict[str, Any]] = {
-    "weights as precision": {"weights": True, "precision": True},
-    "weak first stage": {"take_up": 0.03},
-    "one-sided take-up": {"one_sided": True},
-    "people, panel, covariate": {"people": 10, "covariate": True, "follow": True},
-    "exposed twice as noisy": {"exposed_noise": 2.0},
-    "heavy tails": {"tails": 3},
-}
-SCENARIOS = [
-    *(
-        replace(design, variation=name, **changes)
-        for design in DESIGNS
-        for name, changes in VARIATIONS.items()
-        if name != "not-yet controls"
-        or len(design.exposed) > 1  # with one cohort, they are the same
-    ),
-    *(replace(DESIGNS[0], variation=name, **changes) for name, changes in FURTHER.items()),
-    Scenario((15, 10), 20, "`dml`, covariate", covariate=True, options={"method": "dml"}),
-    Scenario((1, 1), 1, "states span the cohorts", people=20, spanning=12),
-]
 COLUMNS = [
     "Design",
     "Cells (least)",
@@ -69,6 +38,7 @@ COLUMNS = [
     "Width: cells",
     "Event times",
     "Overall",
+    "Typical width: cells",
 ]
 CASE_COLUMNS = [
     "Question",
@@ -81,9 +51,10 @@ CASE_COLUMNS = [
 NUMBERS = ["estimate", "ci_low", "ci_high"]
 
 
-def summarise(fit: jidid.Fit) -> pd.DataFrame:
+def summarise(kind: str, fit: jidid.Fit) -> pd.DataFrame:
     """A line for each interval and test: what it is, its key, and its numbers."""
     cells, study = fit.to_frame().query("status != 'placebo'"), fit.aggregate("dynamic")
+    overall = fit.aggregate(kind).overall
     rows, sets = study.bands(2000), fit.anderson_rubin()
     inside = (sets["low"] <= EFFECT) & (sets["high"] >= EFFECT)
     covered = (inside != (sets["shape"] == "rays")).astype(float).where(sets["shape"].notna())
@@ -91,7 +62,7 @@ def summarise(fit: jidid.Fit) -> pd.DataFrame:
     parts = {
         "cell": cells[NUMBERS].to_numpy(),
         "event": rows[NUMBERS].to_numpy(),
-        "overall": [[getattr(study.overall, name) for name in NUMBERS]],
+        "overall": [[getattr(overall, name) for name in NUMBERS]],
         "set": covered.to_numpy()[:, None].repeat(3, axis=1),
         "band": [[float(band)] * 3],
         "pretest": (fit.pretest()[["p_value"] * 3].to_numpy() < 0.05).astype(float),
@@ -112,16 +83,18 @@ def rejections(fit: jidid.Fit) -> pd.DataFrame:
     return pd.DataFrame({"estimate": [float(fit.pretest()["p_value"].iloc[0] < 0.05)]})
 
 
-def line(draws: int, inference: str, scenario: Scenario) -> str:
+def line(draws: int, inference: str, design: Design) -> str:
     warnings.simplefilter("ignore")
-    call = {"fit": scenario.call | {"inference": inference}}
+    call = {"fit": design.call | {"inference": inference}}
 
     def simulate(draw: Any, summary: Any, count: int) -> pd.DataFrame:
         own = partial(attempt, summary)
         return jidid.simulate.monte_carlo(draw, call, replications=count, summary=own)
 
-    found = simulate(scenario.draw, summarise, draws).dropna(subset="estimate")
-    drifting = partial(scenario.draw, drift=True)
+    found = simulate(design.draw, partial(summarise, design.overall), draws).dropna(
+        subset="estimate"
+    )
+    drifting = partial(design.draw, drift=True)
     power = simulate(drifting, rejections, draws // 5)["estimate"].mean()
 
     found["covered"] = (found["ci_low"] <= EFFECT) & (found["ci_high"] >= EFFECT)
@@ -129,6 +102,10 @@ def line(draws: int, inference: str, scenario: Scenario) -> str:
     by_row = found.groupby(["what", "key"])
     coverage, mean = by_row["covered"].mean(), by_row["estimate"].mean()
     width = by_row["half"].mean() / (1.96 * by_row["estimate"].std())
+    # A ratio's errors have no variance where its first stage can come near zero, and then a few
+    # draws decide both means above. Quantiles are steady, and give the same for normal errors.
+    found["error"] = (found["estimate"] - EFFECT).abs()
+    typical = by_row["half"].median() / found.groupby(["what", "key"])["error"].quantile(0.95)
     with_least = (coverage["cell"], coverage["event"], mean["set"])
     figures = [f"{each.mean():.3f} ({each.min():.3f})" for each in with_least]
     figures += [
@@ -137,7 +114,8 @@ def line(draws: int, inference: str, scenario: Scenario) -> str:
     figures += [
         f"{x:.2f}" for x in (power, *(width[w].mean() for w in ("cell", "event", "overall")))
     ]
-    return f"| {scenario} | {' | '.join(figures)} |"
+    figures.append(f"{typical['cell'].mean():.2f}")
+    return f"| {design} | {' | '.join(figures)} |"
 
 
 def case_line(draws: int, inference: str, case: Case) -> str:
@@ -161,7 +139,7 @@ def main() -> None:
     parser.add_argument("--inference", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    tables = (SCENARIOS, COLUMNS, line), (CASES, CASE_COLUMNS, case_line)
+    tables = (DESIGNS, COLUMNS, line), (CASES, CASE_COLUMNS, case_line)
     with ProcessPoolExecutor(arguments.processes, multiprocessing.get_context("spawn")) as pool:
         for listed, columns, make in tables:
             chosen = [each for each in listed if any(name in str(each) for name in arguments.names)]

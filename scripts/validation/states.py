@@ -27,7 +27,12 @@ class Scenario:
     one_sided: bool = False
     exposed_noise: float = 1.0
     tails: int = 0  # the df of Student's shocks; 0: normal
+    left: int = 0  # so many of each cohort's states reach the last period; 0: all of them
+    dropout: float = 0.0  # the most of a state's people who leave a panel in each period
+    rotating: bool = False  # whether the states are survey areas, drawn anew in each period
     options: dict[str, Any] = field(default_factory=dict)
+
+    overall = "dynamic"  # the aggregate whose overall effect is checked
 
     def __str__(self) -> str:
         design = self.spanning or f"{','.join(map(str, self.exposed))} / {self.controls}"
@@ -69,7 +74,8 @@ class Scenario:
         treatment = (rng.random(rate.shape) < rate).astype(float) if self.people else rate
         noise = confounder + (4 * rng.standard_normal(rate.shape) if self.people else 0)
         noise += self.covariate * 0.5 * x[:, None] * time + drift * DRIFT * (cohort > 0) * time
-        level = rng.standard_normal(states.max() + 1)[states[group], None] + time / 5
+        level = rng.standard_normal(states.max() + 1)[states[group], None]
+        level = time / 5 + (0 if self.rotating else level)
         columns = {
             "unit": np.arange(len(group))[:, None],
             "state": states[group, None],
@@ -80,12 +86,24 @@ class Scenario:
             "treatment": treatment,
             "outcome": EFFECT * treatment + 0.1 * (level + noise),
         }
-        return pd.DataFrame({n: np.broadcast_to(v, rate.shape).ravel() for n, v in columns.items()})
+        if self.rotating:
+            columns["state"] = columns["state"] * PERIODS + time
+        seen = np.broadcast_to(self._seen(fixed, cohorts, group), rate.shape)
+        return pd.DataFrame({n: np.broadcast_to(v, rate.shape)[seen] for n, v in columns.items()})
+
+    def _seen(self, rng: np.random.Generator, cohorts: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Who is still in the study in each period. Leaving has nothing to do with outcomes."""
+        seen = np.ones((len(cohorts), PERIODS), bool)
+        for start, count in enumerate(self.exposed if self.left else (), FIRST_COHORT):
+            staying = np.geomspace(count, self.left, PERIODS - start + 2).round()[1:]
+            seen[cohorts == start, start - 1 :] = np.arange(count)[:, None] < staying
+        rate = rng.uniform(0, self.dropout, len(cohorts))[group, None]
+        return seen[group] & (rng.random((len(group), 1)) < (1 - rate) ** np.arange(PERIODS))
 
     def _paths(self, rng: np.random.Generator, count: int) -> np.ndarray:
         paths = rng.standard_normal((count, PERIODS))
         if self.tails:
             paths = rng.standard_t(self.tails, paths.shape) * (1 - 2 / self.tails) ** 0.5
-        for t in range(1, PERIODS):
+        for t in () if self.rotating else range(1, PERIODS):
             paths[:, t] = PERSISTENCE * paths[:, t - 1] + (1 - PERSISTENCE**2) ** 0.5 * paths[:, t]
         return paths
