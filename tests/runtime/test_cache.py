@@ -119,7 +119,7 @@ def test_a_tilde_is_the_home_folder(folder, tmp_path, monkeypatch):
 
 def test_a_setting_that_is_not_held_is_part_of_the_key(folder):
     compiles()
-    with jax.softmax_custom_jvp(True):
+    with jax.softmax_custom_jvp(not jax.config.jax_softmax_custom_jvp):
         assert compiles()
     with jax.explain_cache_misses(True):
         assert not compiles()
