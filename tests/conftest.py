@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from quick_compiling import known_flags
 
 from jidid import enable_compilation_cache, simulate
 
@@ -19,6 +20,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    # Workers and subprocesses inherit the flags. `XLA_FLAGS= pytest` tests optimised kernels.
+    if config.getoption("markexpr") == "not slow" and "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = known_flags()
 
 
 @pytest.fixture(scope="session", autouse=True)
