@@ -26,6 +26,9 @@ class _Others(TypedDict, total=False):
     start: Any
     instrument: str | None
     instrument_by: str | None
+    moves: str | None
+    absorb: str | list[str] | None
+    treatment_data: Any
     unit: str | list[str] | None
     covariates: Sequence[str] | str | None
     weights: str | None
@@ -43,6 +46,7 @@ class _Others(TypedDict, total=False):
     horizon: tuple[float | None, float | None] | None
     unbalanced: str
     trim: float | None
+    overlap: str
     folds: int | str | None
     repeats: int
     seed: int
@@ -87,6 +91,9 @@ def estimate(
     start: Any = None,
     instrument: str | None = None,
     instrument_by: str | None = None,
+    moves: str | None = None,
+    absorb: str | list[str] | None = None,
+    treatment_data: Any = None,
     unit: str | list[str] | None = None,
     covariates: Sequence[str] | str | None = None,
     weights: str | None = None,
@@ -105,6 +112,7 @@ def estimate(
     horizon: tuple[float | None, float | None] | None = None,
     unbalanced: str = "pairs",
     trim: float | None = None,
+    overlap: str = "fail",
     by: str | None = None,
     folds: int | str | None = None,
     repeats: int = 1,
@@ -128,16 +136,24 @@ def estimate(
         treatment: a column or an expression. Left out, the estimates are plain
             difference-in-differences effects.
         cohort: each unit's first exposed period; 0, missing or infinite for the never exposed.
-        exposed, start: in place of `cohort`, a 0/1 column and the period from which its 1s are
-            exposed; or any column, and a dict from its exposed values to their periods.
-        instrument: a 0/1 column of exposure, in place of `cohort`.
+        exposed, start: in place of `cohort`, a 0/1 column or expression and the period from
+            which its 1s are exposed; or any column, and a dict from its values to their periods.
+        instrument: in place of `cohort`, a column or an expression with the instrument's value in
+            each period. It may be 0 or 1, a dose, or a tax that rises and falls.
         instrument_by: the column at which exposure is assigned. Cross-sections need it.
+        moves: for an instrument that moves more than once. "first" follows each unit from its
+            first move, and "all" follows every move until the next.
+        absorb: in cross-sections, a column whose groups, such as districts, have their own levels.
+            They are the clusters too, unless `cluster` names something coarser.
+        treatment_data: another table or path, from which the first stage is estimated. Clusters or
+            units with the same label in both tables are the same.
         unit: a column, or a list that makes one id. Left out, the rows are cross-sections.
         covariates: column names, or a formula such as "age + I(age**2) + C(region)".
         weights: sampling weights.
         cluster: the independent draws; by default the units, or else the rows. A list makes one
             id, and is not two-way clustering.
-        control: "never" or "notyet" exposed.
+        control: the "never" or the "notyet" exposed; or "dose", which compares larger moves of the
+            instrument with smaller ones.
         method: "dr", "dml", "reg", "ipw", "std_ipw", "improved", or an `Estimand`.
         outcome_model: "linear", "logit", "poisson" or, with cross-fitting, a learner.
         treatment_model: the same choices.
@@ -155,6 +171,8 @@ def estimate(
         unbalanced: each cell takes the units seen in its two periods ("pairs"), only those seen
             in all periods ("complete"), or all rows as cross-sections ("pooled").
         trim: drop the controls whose propensity is above this.
+        overlap: if a category of the covariates has exposed and no control in a cell, the cell can
+            "fail", or "drop" those exposed.
         by: estimate within each value of this column.
         folds: a count or a column, for "dml" (5 unless given). It cross-fits an `Estimand` too.
         repeats: how many splits into folds to average.

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import datetime
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,9 @@ from jidid.errors import (
     show,
 )
 from jidid.estimands import Estimand
+from jidid.estimands.dose import BETWEEN_DOSES
 from jidid.estimands.presets import CHANGING, PRESETS
+from jidid.reading.file import File
 from jidid.specification import Specification
 
 DEFAULT_FOLDS, MOST_FOLDS = 5, 100
@@ -45,6 +49,9 @@ class Options:
     start: Any = None
     instrument: Any = None
     instrument_by: Any = None
+    moves: str | None = None
+    absorb: Any = None
+    treatment_data: Any = None
     unit: Any = None
     covariates: Sequence[Any] | str | None = None
     weights: Any = None
@@ -63,6 +70,7 @@ class Options:
     horizon: tuple[float | None, float | None] | None = None
     unbalanced: str = "pairs"
     trim: float | None = None
+    overlap: str = "fail"
     by: Any = None
     folds: int | str | None = None
     repeats: int = 1
@@ -78,6 +86,7 @@ class Options:
             "outcome",
             "unit",
             "cluster",
+            "absorb",
             "covariates",
             "start",
             *DEFAULT_MODELS,
@@ -86,12 +95,16 @@ class Options:
                 object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
         self._check_columns()
         self._check_design()
+        self._check_doses()
+        self._check_two_samples()
         self._check_cross_fitting()
 
     @property
     def estimand(self) -> Estimand:
         if self.composition == "changing":
             return CHANGING
+        if self.control == "dose" and isinstance(self.method, str):
+            return BETWEEN_DOSES
         return PRESETS[self.method] if isinstance(self.method, str) else self.method
 
     @property
@@ -105,6 +118,7 @@ class Options:
     @property
     def names(self) -> Names:
         pooled = self.unbalanced == "pooled"
+        clusters = (self.cluster, self.absorb, self.unit if pooled else None)
         named: dict[str, Any] = {role: getattr(self, role, None) for role in Names._fields} | {
             "cohort": self.exposed if self.cohort is None else self.cohort,
             "start": dict(self.start)
@@ -113,7 +127,8 @@ class Options:
             "outcome": self.outcomes[0],
             "other_outcomes": self.outcomes[1:],
             "unit": Joint.of(self.unit),
-            "cluster": Joint.of(self.unit if pooled and self.cluster is None else self.cluster),
+            "cluster": Joint.of(next((each for each in clusters if each is not None), None)),
+            "absorb": Joint.of(self.absorb),
             "folds": self.folds if isinstance(self.folds, str) else None,
             "strata": self.estimand.strata,
             "further": self.estimand.columns,
@@ -142,7 +157,7 @@ class Options:
             seed=self.seed,
         )
 
-    def specification(self, *, ratio: bool) -> Specification:
+    def specification(self, *, ratio: bool, by_moves: bool) -> Specification:
         """The options as plain values, for printing and saving."""
 
         def plain(value: Any) -> Any:
@@ -161,9 +176,23 @@ class Options:
             return [plain(entry) for entry in value]
 
         named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "devices"}
+        if by_moves and self.unit is None and self.absorb is None:
+            named["absorb"] = self.instrument_by
+        if self.cluster is None:
+            named["cluster"] = named["absorb"]
+        if self.treatment_data is not None:
+            path = (
+                self.treatment_data.path
+                if isinstance(self.treatment_data, File)
+                else self.treatment_data
+            )
+            named["treatment_data"] = (
+                Path(path).name if isinstance(path, str | os.PathLike) else "another table"
+            )
         if self.cross_fitted:
             named |= {"variance": "eif", "folds": self.names.folds or self.folding.folds}
-        return Specification(**{name: plain(value) for name, value in named.items()}, ratio=ratio)
+        values = {name: plain(value) for name, value in named.items()}
+        return Specification(**values, ratio=ratio, by_moves=by_moves)
 
     def _check_values(self) -> None:
         if isinstance(self.method, type) and issubclass(self.method, Estimand):
@@ -171,7 +200,10 @@ class Options:
             raise InputError(f"method is the class {name}. Pass an instance: {name}(...).")
         if not isinstance(self.method, Estimand):
             check_choice("method", self.method, PRESETS)
-        check_choice("control", self.control, ("never", "notyet"))
+        check_choice("control", self.control, ("never", "notyet", "dose"))
+        check_choice("overlap", self.overlap, ("fail", "drop"))
+        if self.moves is not None:
+            check_choice("moves", self.moves, ("first", "all"))
         check_choice("composition", self.composition, ("stable", "changing"))
         check_choice("variance", self.variance, ("full", "eif"))
         check_choice("inference", self.inference, ("auto", "small", "asymptotic"))
@@ -192,7 +224,7 @@ class Options:
     def _check_columns(self) -> None:
         if self.outcome is None or self.time is None:
             raise InputError("Name the outcome and time columns: outcome=..., time=....")
-        for option in ("outcome", "unit", "cluster"):
+        for option in ("outcome", "unit", "cluster", "absorb"):
             listed = getattr(self, option)
             if isinstance(listed, list) and not 0 < len(set(map(repr, listed))) == len(listed):
                 raise InputError(f"{option}={listed!r} must list one or more columns, each once.")
@@ -206,7 +238,7 @@ class Options:
         if sum(name is not None for name in (self.cohort, self.instrument, self.exposed)) != 1:
             raise InputError(
                 "Name exactly one of cohort= (each unit's first exposed period), exposed= (a "
-                "group, with its start=) and instrument= (a 0/1 column of exposure)."
+                "group, with its start=) and instrument= (its value in each period)."
             )
         if (self.exposed is None) != (self.start is None) or isinstance(self.start, list | tuple):
             raise InputError(
@@ -217,6 +249,17 @@ class Options:
     def _check_design(self) -> None:
         if self.instrument_by is not None and self.instrument is None:
             raise InputError("instrument_by has no effect without instrument=. Leave it out.")
+        if self.moves is not None and self.instrument is None:
+            raise InputError(
+                "moves says what a second move of the instrument means, and a cohort has only one. "
+                "Name instrument=, or leave it out."
+            )
+        if self.absorb is not None and self.names.panel:
+            raise InputError(
+                "absorb is for cross-sections. A panel compares each unit with itself, so every "
+                "group's own level cancels already. Leave it out or, for effects of groups by "
+                "period, add the group to the covariates as C(group)."
+            )
         if self.instrument is not None and self.unit is None and self.instrument_by is None:
             raise InputError(
                 "In cross-sections an instrument does not say when a row's group was first "
@@ -239,6 +282,53 @@ class Options:
             raise InputError("base_period='varying' only changes placebo cells. Add placebo=True.")
         if self.treatment is None and self.treatment_model != "linear":
             raise InputError("treatment_model has no effect without treatment=. Name a treatment.")
+
+    def _check_doses(self) -> None:
+        if self.control != "dose":
+            return
+        if self.instrument is None:
+            raise InputError(
+                "control='dose' compares larger moves of the instrument with smaller ones. Name "
+                "it, as in instrument='dose * (year >= 2010)'."
+            )
+        if self.method not in ("dr", "dml") and getattr(self.method, "_needs_controls", True):
+            raise InputError(
+                f"control='dose' is an estimand of its own, a slope, and method={self.method!r} "
+                "contrasts two groups. Use method='dr' or 'dml'."
+            )
+        for option, default in (("composition", "stable"), ("overlap", "fail"), ("trim", None)):
+            if (given := getattr(self, option)) != default:
+                raise InputError(
+                    f"{option}={given!r} is about making the controls look like the exposed, and "
+                    "control='dose' fits a slope, which reweights nobody. Leave it out."
+                )
+
+    def _check_two_samples(self) -> None:
+        if self.treatment_data is None:
+            return
+        if self.treatment is None:
+            raise InputError("treatment_data has no effect without treatment=. Name its column.")
+        if not isinstance(self.method, str):
+            raise InputError(
+                f"The formula of {self.method!r} may need the outcome and the treatment of the "
+                "same row, which treatment_data does not give. Use a named method, such as 'dr'."
+            )
+        if self.overlap == "drop":
+            raise InputError(
+                "With overlap='drop', each of two samples would lose other people, and the ratio's "
+                "two sides would be about different groups. Take the categories without controls "
+                "out of both data and treatment_data yourself."
+            )
+
+    def of_outcomes(self) -> Options:
+        """With two samples, the reduced form is plain difference-in-differences on the first."""
+        return replace(self, treatment=None, treatment_model="linear", treatment_data=None)
+
+    def of_treatment(self) -> Options:
+        """The first stage is the same on the second, with the treatment as its outcome."""
+        return replace(
+            self.of_outcomes(), outcome=self.treatment, outcome_model=self.treatment_model
+        )
 
     def _check_cross_fitting(self) -> None:
         if not self.cross_fitted and self.folds not in (None, DEFAULT_FOLDS):

@@ -36,6 +36,9 @@ class Specification:
     start: Any = None
     instrument: Column | None = None
     instrument_by: Column | None = None
+    moves: str | None = None
+    absorb: Column | None = None
+    treatment_data: str | None = None  # a file's name, or words for a table in memory
     unit: Column | None = None
     covariates: list[Column] | str | None = None
     weights: Column | None = None
@@ -54,6 +57,7 @@ class Specification:
     horizon: Window | None = None
     unbalanced: str = "pairs"
     trim: float | None = None
+    overlap: str = "fail"
     by: Column | None = None
     folds: int | str | None = None
     repeats: int = 1
@@ -66,6 +70,8 @@ class Specification:
     ratio: bool = True
     # Whether it is one part's estimate less another's.
     difference: bool = False
+    # Whether the instrument is a dose or moves again, so that the cells are of its moves.
+    by_moves: bool = False
 
     @property
     def panel(self) -> bool:
@@ -87,7 +93,7 @@ class Specification:
 
     def as_options(self) -> dict[str, Any]:
         """What users see as `result.options`."""
-        hidden = {"ratio", "difference"}
+        hidden = {"ratio", "difference", "by_moves"}
         if self.rebase is None:
             hidden |= {"rebase", "rebase_window"}
         names = [field.name for field in fields(self) if field.name not in hidden]
@@ -109,6 +115,8 @@ class Sample:
     notes: tuple[Note, ...] = ()  # on the rows that were not used
     # A subgroup that an old release saved has only the counts of all subgroups together.
     all_subgroups: bool = False
+    moves: Mapping[str, int] | None = None  # of the instrument, unless it is the paper's kind
+    treatment: Sample | None = None  # of `treatment_data`
 
     @property
     def used(self) -> Counts:
@@ -116,7 +124,14 @@ class Sample:
 
     def to_frame(self) -> pd.DataFrame:
         index = pd.Index(list(self.lines), name="status")
-        return pd.DataFrame(np.array(list(self.lines.values())), index, list(Counts._fields))
+        frame = pd.DataFrame(np.array(list(self.lines.values())), index, list(Counts._fields))
+        if self.moves is not None:
+            frame = frame.reindex(index.union(list(self.moves), sort=False), fill_value=0)
+            frame["moves"] = [self.moves.get(line, 0) for line in frame.index]
+        if self.treatment is not None:
+            other = self.treatment.to_frame()
+            frame = pd.concat([frame, other.set_axis("treatment_data: " + other.index)])
+        return frame.rename_axis("status")
 
 
 class Inference(NamedTuple):

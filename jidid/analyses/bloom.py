@@ -16,13 +16,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jidid.analyses.paths import TREATMENT, Paths, open_paths
 from jidid.errors import InputError
 from jidid.inference.state import State
 from jidid.notes import Kind, Note, warn
 from jidid.passes.solution import Solution
 from jidid.results.record import Record
 from jidid.results.rows import open_rows
-from jidid.tiles.paths import unit_paths
 from jidid.variance.sandwich import sandwich
 
 
@@ -69,12 +69,18 @@ class _Takers(NamedTuple):
 
 def bloom(record: Record) -> Bloom:
     with open_rows(record, "bloom()") as rows:
-        ((solution, cells, _),) = rows.located()
+        solution, cells, _ = rows.of_one_table("The Bloom result follows each unit's treatment")
         design = solution.design
         binary = design.names.treatment is not None and design.extents[1].not_binary is None
         if not design.names.panel or not binary:
             raise InputError("The Bloom result needs a panel (unit=) and a 0/1 treatment.")
-        violations, takers = _read_paths(solution, int(cells[0]))
+        if design.by_moves or design.copies:
+            raise InputError(
+                "The Bloom result is about a cohort that is exposed once and for good, and here "
+                "each cell has other exposed."
+            )
+        with open_paths(rows, solution, int(cells[0])) as paths:
+            violations, takers = _read_paths(paths)
         weights = _weights(solution, cells[design.cells.post[cells]], takers)
         found = Bloom(pd.Series(solution.team.sum(violations), _CONDITIONS, name="units"), weights)
     if not found.holds:
@@ -84,15 +90,15 @@ def bloom(record: Record) -> Bloom:
     return found
 
 
-def _read_paths(solution: Solution, cell: int) -> tuple[Int[np.ndarray, " 3"], dict[int, _Takers]]:
-    """In a cell's subgroup: the units that break each condition, and each cohort's takers."""
-    design, violations = solution.design, np.zeros(len(_CONDITIONS), int)
+def _read_paths(every: Paths) -> tuple[Int[np.ndarray, " 3"], dict[int, _Takers]]:
+    """The units that break each condition, and each cohort's takers."""
+    violations = np.zeros(len(_CONDITIONS), int)
     pieces: dict[int, list[_Takers]] = {}
-    for paths in unit_paths(solution.tiling, cell):
-        cohort = solution.tiling.splits[0].groups.cohort[paths.group]
-        treated = (paths.values[1] == 1) & paths.seen
+    for paths in every.units():
+        cohort = paths.cohort
+        treated = (paths.values[TREATMENT] == 1) & paths.seen
         stopped = np.maximum.accumulate(treated, axis=1) & paths.seen & ~treated
-        unexposed = design.periods < design.cohorts[cohort]
+        unexposed = every.periods < every.cohorts[cohort]
         breaks = treated[:, 0], stopped.any(1), (treated & unexposed).any(1)
         violations += np.count_nonzero(breaks, axis=1)
         everyone = paths.cluster, treated.argmax(1), paths.weight * paths.seen, treated

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jidid.analyses.paths import OUTCOME, TREATMENT, means_of, open_paths
 from jidid.errors import InputError, show
 from jidid.inference.cells import matching_row
 from jidid.inference.state import Estimates
 from jidid.passes.gateaux import influence_gap
 from jidid.passes.influence_sums import influence_sums
 from jidid.passes.overlap import Overlap, overlap
-from jidid.passes.solution import Solution
+from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import all_labels
+from jidid.report.diagnostic_plots import Means
 from jidid.results.record import Record
 from jidid.results.rows import Rows, open_rows
-from jidid.tiles.paths import cohort_totals, means_of
 
 
 def unit_influence(
@@ -58,7 +59,10 @@ def check_influence(record: Record) -> float:
     with open_rows(record, "check_influence()") as rows:
         if not live.any():
             raise InputError("Every cell has failed, so there is no influence to check.")
-        return max(influence_gap(each, cells[live[at]]) for each, cells, at in rows.located())
+        return max(
+            influence_gap(solution, np.setdiff1d(cells[live[at]], list(solution.failures)))
+            for solution, cells, at in rows.located()
+        )
 
 
 def _each_cell(rows: Rows) -> list[tuple[int, Solution, int]]:
@@ -83,8 +87,21 @@ def _overlaps(solution: Solution, cell: int) -> list[Overlap]:
 
 def by_cell(record: Record, keys: dict[str, Any]) -> pd.DataFrame:
     with open_rows(record, "diagnostics()") as rows:
-        lines = [{"row": row, **_figures(each, cell)} for row, each, cell in _each_cell(rows)]
+        lines = [
+            {"row": row, **_which(record, each, cell), **_figures(each, cell)}
+            for row, each, cell in _each_cell(rows)
+        ]
     return _with_keys(pd.DataFrame(lines), keys)
+
+
+def _which(record: Record, solution: Solution, cell: int) -> dict[str, str]:
+    """What tells apart the comparisons behind one row of a result."""
+    design, specification, found = solution.design, record.specification, {}
+    if specification.treatment_data is not None:
+        found["table"] = "treatment_data" if solution.role is Role.TREATMENT else "data"
+    if design.by_moves and specification.control != "dose":
+        found["move"] = "down" if design.down[design.cells.cohort[cell]] else "up"
+    return found
 
 
 def _figures(solution: Solution, cell: int) -> dict[str, Any]:
@@ -118,12 +135,12 @@ def by_covariate(record: Record, keys: dict[str, Any]) -> pd.DataFrame:
     with open_rows(record, "balance()") as rows:
         for row, solution, cell in _each_cell(rows):
             _require_propensity(solution)
-            program = solution.program
+            program, which = solution.program, _which(record, solution, cell)
             for j, found in zip(program.propensities, _overlaps(solution, cell), strict=False):
                 against = str(program.nuisances[j].among)
                 figures = zip(solution.design.columns, found.before, found.after, strict=True)
-                lines += [(row, against, *each) for each in figures]
-    columns = ["row", "against", "covariate", "before", "after"]
+                lines += [(row, *which.values(), against, *each) for each in figures]
+    columns = ["row", *which, "against", "covariate", "before", "after"]
     return _with_keys(pd.DataFrame(lines, columns=columns), keys)
 
 
@@ -131,7 +148,7 @@ def histogram(record: Record, cell: Any) -> tuple[Float[np.ndarray, "2 bins"], s
     """The propensity's histogram in the named cell, or in the one with the worst overlap."""
     table, wanted = record.cells, ~record.cells.failed
     with open_rows(record, "plot_overlap()") as rows:
-        ((solution, cells, _),) = rows.located()
+        solution, cells, at = rows.located()[0]
         _require_propensity(solution)
         if cell is not None:
             wanted &= matching_row({"cohort": table.cohort, "time": table.time}, cell)
@@ -140,28 +157,31 @@ def histogram(record: Record, cell: Any) -> tuple[Float[np.ndarray, "2 bins"], s
         if not wanted.any():
             advice = "See its status in to_frame()."
             raise InputError("A failed cell has no propensities to show.", advice=advice)
-        total, squares, _ = solution.splits[0].overlap[cells[wanted], 0].T
-        effective_share = total**2 / squares / table.n_control[wanted]
-        row = np.flatnonzero(wanted)[effective_share.argmin()]
-        found = _overlaps(solution, int(cells[row]))[0]
+        own = wanted[at] & ~np.isin(cells, list(solution.failures))
+        total, squares, _ = solution.splits[0].overlap[cells[own], 0].T
+        worst = np.flatnonzero(own)[(total**2 / squares / table.n_control[at[own]]).argmin()]
+        found, row = _overlaps(solution, int(cells[worst]))[0], at[worst]
     return found.histogram, f"({show(table.cohort[row])}, {show(table.time[row])})"
 
 
-def cohort_means(record: Record) -> tuple[list[tuple[str, pd.DataFrame]], dict[str, int]]:
-    """The treatment's and the outcome's names, each with its means: periods by cohorts.
-
-    Second comes the position of each cohort's first exposed period among the periods.
-    """
+def cohort_means(record: Record) -> list[Means]:
+    """The treatment's and the outcome's means, for each cohort and period."""
+    specification, found = record.specification, {}
     with open_rows(record, "plot_means()") as rows:
-        ((solution, cells, _),) = rows.located()
-        means = means_of(cohort_totals(solution.tiling, cells[0], solution.team))
-    design, specification = solution.design, record.specification
-    index = design.clock.labels(design.periods).rename(specification.time)
-    cohorts = [design.clock.name(cohort) for cohort in design.cohorts]
-    names = map(str, (specification.outcome, specification.treatment))
-    frames = [pd.DataFrame(each.T, index, cohorts).dropna(axis=1, how="all") for each in means]
-    exposed = design.cohorts[design.cohorts <= design.periods[-1]]
-    starts = {
-        design.clock.name(each): int(np.searchsorted(design.periods, each)) for each in exposed
-    }
-    return list(zip(names, frames, strict=False))[::-1], starts
+        for solution, cells, _ in rows.located():
+            with open_paths(rows, solution, int(cells[0])) as paths:
+                means = means_of(paths.cohort_totals())
+            clock, periods, cohorts = solution.design.clock, paths.periods, paths.cohorts
+            index = clock.labels(periods).rename(specification.time)
+            names = list(map(clock.name, cohorts))
+            starts = dict(zip(names, np.searchsorted(periods, cohorts).tolist(), strict=True))
+            starts = {name: at for name, at in starts.items() if at < len(periods)}
+            roles = {"outcome": OUTCOME}
+            if solution.role is Role.TREATMENT:
+                roles = {"treatment": OUTCOME}
+            elif solution.design.names.treatment is not None:
+                roles["treatment"] = TREATMENT
+            for role, at in roles.items():
+                frame = pd.DataFrame(means[at].T, index, names).dropna(axis=1, how="all")
+                found[role] = Means(str(getattr(specification, role)), frame, starts)
+    return [found[role] for role in ("treatment", "outcome") if role in found]

@@ -56,7 +56,8 @@ def _differenced(a: CellTable, b: CellTable, *, apart: bool) -> Mapped:
         raise InputError("The two groups share no cell, so there is nothing to compare.")
     live = (a.status[left] == OK) & (b.status[right] == OK)
     reason = np.where(a.status[left] == OK, b.status[right], a.status[left])
-    _, one_of_each, share = np.unique(a.share[left], return_index=True, return_inverse=True)
+    sizes = np.column_stack([a.share[left], b.share[right]])
+    _, one_of_each, share = np.unique(sizes, axis=0, return_index=True, return_inverse=True)
     place = np.eye(len(live))[:, live]  # the other cells' entries stay zero
 
     def function(x: Any, y: Any) -> Any:
@@ -74,12 +75,13 @@ def _differenced(a: CellTable, b: CellTable, *, apart: bool) -> Mapped:
     cells = replace(
         a.take(left),
         status=np.where(live, OK, "in one group: " + reason).astype(object),
-        share=share,
+        share=share.ravel(),
         clusters=np.minimum(a.clusters[left], b.clusters[right]),
     )
     if apart:
         n_exposed, n_control = cells.n_exposed + b.n_exposed[right], cells.n_control
         cells = replace(cells, n_exposed=n_exposed, n_control=n_control + b.n_control[right])
+        cells = replace(cells, moves=cells.moves + b.moves[right])
     return Mapped(cells, function)
 
 
@@ -118,4 +120,14 @@ def _both_samples(record: Record, whole: Whole, a: Part, b: Part) -> Sample:
             twice = shared[groups.index(a.key["group"])][groups.index(b.key["group"])]
             clusters = a.sample.used.clusters + b.sample.used.clusters - twice
             lines[USED] = lines[USED]._replace(clusters=clusters)
-    return Sample(lines, tuple(dropped_rows(lines)))
+    treatment = (
+        a.sample.treatment and b.sample.treatment and _added(a.sample.treatment, b.sample.treatment)
+    )
+    return Sample(lines, tuple(dropped_rows(lines)), treatment=treatment)
+
+
+def _added(a: Sample, b: Sample) -> Sample:
+    """The rows used for two subgroups' first stages. Their clusters may be the same ones."""
+    rows, units = a.used.rows + b.used.rows, a.used.units + b.used.units
+    clusters, cohorts = np.maximum(a.used[2:], b.used[2:]).tolist()
+    return Sample({USED: Counts(rows, units, clusters, cohorts)})

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jidid.analyses.bootstrap import bootstrapped
 from jidid.design.choices import Names
@@ -24,19 +24,22 @@ from jidid.design.columns.terms import Terms, learn_terms
 from jidid.design.timing.cells import MAX_CELLS
 from jidid.engine import Problem, solve
 from jidid.errors import InputError, listing, show
-from jidid.estimands.presets import PRESETS, Wald
+from jidid.estimands.presets import PRESETS
 from jidid.estimands.projection import Projection
+from jidid.estimands.wald import Wald
+from jidid.inference.cells import CellTable
 from jidid.inference.hypotheses import Test
 from jidid.inference.state import Estimates, StateParts
 from jidid.influence.block import join
 from jidid.notes import Kind, Note, collecting, warn, without
 from jidid.options import DEFAULT_FOLDS, Options
-from jidid.passes.solution import Solution
 from jidid.reading.columns import Table
 from jidid.reading.headers import find_header
 from jidid.reading.source import Source, Supply
 from jidid.report import display, plots
 from jidid.results.assembly import fit_record
+from jidid.results.lineage import point_states
+from jidid.results.origins import find_origins
 from jidid.results.part import Part
 from jidid.results.record import Record, inference_of
 from jidid.results.result import Result
@@ -100,6 +103,12 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     problem = run_of(record, "heterogeneity()").problem
     if part.specification.rebase:
         raise InputError("heterogeneity() takes one base period. Call it before rebase().")
+    if part.specification.treatment_data is not None:
+        raise InputError(
+            "The projection needs each row's outcome and treatment, and this fit's treatment is "
+            "from another table.",
+            advice="Compare subgroups with by=.",
+        )
     # The terms may need a lag, and the moments' columns are made of the terms.
     problem = replace(problem, supply=problem.with_derived_columns())
     covariates = Covariates.parse(formula, problem.supply.columns)
@@ -124,10 +133,12 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
 
     # First E[first stage x b b'] and E[reduced form x b], which give gamma.
     with problem.team.together():
-        (solution,) = solve(with_moments(zip(left, right, strict=True), np.zeros(count)))
-        pool, value = _Pool.of(solution, subgroup, len(left)), solution.states().mean(1)
+        cells, value = _values(
+            with_moments(zip(left, right, strict=True), np.zeros(count)), subgroup
+        )
+    pool = _Pool.of(cells, len(left))
     if not notes and problem.options.method != "dml":
-        _check_same_rows(record, StateParts.of(value, pool.cells).reduced_form[pool.rows[0]])
+        _check_same_rows(record, cells.read(value, "reduced_form", pool.rows[0]))
     gram = np.zeros((count, count))
     gram[left, right] = gram[right, left] = pool.mean(value, "first_stage")
     notes += _check_identified(gram, terms)
@@ -141,8 +152,7 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
         draws = (record.state.draw_count or 0) + record.bootstrap.failed_draws
         with collecting():  # the fit has said what there is to say of its draws
             moments = bootstrapped(moments, draws, record.bootstrap.seed or 0)
-    rows = np.arange(len(moments.cells)).reshape(count, -1)[:, pool.live]
-    pool = _Pool(len(moments.cells), rows, moments.cells.share[rows[0]], pool.live)
+    pool = _Pool.of(moments.cells, count)
 
     def coefficients(x: Any) -> Any:
         """One Newton step from gamma, which is exact since the moments are linear in it."""
@@ -186,7 +196,7 @@ def _terms_of_own_rows(
 ) -> tuple[Any, Terms]:
     """The fit's subgroup, and the terms with just the levels that the rows of its cells have."""
     with open_rows(record, "heterogeneity()") as rows:
-        ((solution, cells, _),) = rows.located()
+        (solution, cells, _), *_ = rows.located()
     design, tiles, plan = solution.design, solution.tiling.splits[0], solution.splits[0].plan
     groups = plan.group[np.isin(plan.cell, cells[design.cells.post[cells]])]
     used = np.zeros(len(solution.tiling.ids), bool)
@@ -226,36 +236,42 @@ class _OwnRows:
             yield source._replace(tables=tables)
 
 
-class _Pool(NamedTuple):
-    """Where one subgroup's cells are in a state, component by component."""
+def _values(problem: Problem, subgroup: Any) -> tuple[CellTable, Float[np.ndarray, " entries"]]:
+    """One subgroup's cells and their state's value, component by component."""
+    solutions = solve(problem)
+    states, origins = point_states(solutions), find_origins(problem.options, solutions)
+    own = [each for each in origins if each.key.get("group") == subgroup]
+    if not own:
+        raise InputError(f"No row of {show(subgroup)} has these terms. Leave some out.")
+    tables = [each.planned.cells for each in own]
+    values = [each.under(states).value for each in own]
+    return CellTable.joined(tables), StateParts.side_by_side(values, list(map(len, tables)))
 
-    cells: int
+
+class _Pool(NamedTuple):
+    """The cells that have an estimate in every component."""
+
+    cells: CellTable
     rows: Int[np.ndarray, "components live"]
-    share: Int[np.ndarray, " live"]
-    live: Bool[np.ndarray, " own"]
 
     @classmethod
-    def of(cls, solution: Solution, group: Any, components: int) -> _Pool:
-        design, cells = solution.design, solution.design.cells
-        if group not in design.subgroups:
-            raise InputError(f"No row of {show(group)} has these terms. Leave some out.")
-        by = design.subgroups.index(group)
-        rows = np.flatnonzero(cells.by == by).reshape(components, -1)
-        failed = np.isin(rows, list(solution.failures))
-        if not (live := np.asarray(~failed.any(0))).any():
+    def of(cls, cells: CellTable, components: int) -> _Pool:
+        rows = np.arange(len(cells)).reshape(components, -1)
+        if not (live := ~cells.failed[rows].any(0)).any():
             raise InputError(
-                f"With these terms every cell fails ({solution.failures[rows[failed][0]]}). Take "
-                "terms that vary among both the exposed and the controls."
+                f"With these terms every cell fails ({cells.status[cells.failed][0]}). Take terms "
+                "that vary among both the exposed and the controls."
             )
-        return cls(
-            len(cells), rows[:, live], by * len(design.cohorts) + cells.cohort[rows[0, live]], live
-        )
+        return cls(cells, rows[:, live])
 
     def mean(self, state: Any, quantity: str) -> Any:
-        """Each component's, weighted by cohort share."""
-        parts, ones = StateParts.of(state, self.cells), np.ones((1, len(self.share)))
-        share, values = parts.size[self.share], getattr(parts, quantity)
-        return join([(ones @ (share * values[own])) / (ones @ share) for own in self.rows])
+        """Each component's, weighted by the cells' sizes."""
+        share, ones = (
+            self.cells.read(state, "share", self.rows[0]),
+            np.ones((1, self.rows.shape[1])),
+        )
+        values = (self.cells.read(state, quantity, rows) for rows in self.rows)
+        return join([(ones @ (share * each)) / (ones @ share) for each in values])
 
 
 def _options(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jidid.engine import solve
 from jidid.errors import InputError, counted, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.notes import Kind, Note, as_strings, warn
@@ -16,7 +17,9 @@ from jidid.passes.refit import reweighted_states
 from jidid.report import diagnostic_plots, display, tables
 from jidid.report.sheet import Sheet
 from jidid.results.aggregate import Aggregate
-from jidid.results.rows import Rows, open_rows
+from jidid.results.lineage import Origin, Replayed, point_states
+from jidid.results.origins import find_origins
+from jidid.results.rows import Rows, open_rows, run_of
 from jidid.specification import Specification
 
 if TYPE_CHECKING:
@@ -106,8 +109,14 @@ def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
         roots = reweighted_states(
             solutions, weights, len(clusters), "Leaving one out", retry_failed=True
         )
+        replayed = list(map(rows.replay, roots.T))
+        if aggregate._facts.specification.overlap == "drop":
+            # Without a category's only control its exposed leave, which no weight can bring about.
+            before = np.concatenate(list(point_states(solutions).values()))
+            for at in np.flatnonzero((np.isnan(roots) & ~np.isnan(before[:, None])).any(0)):
+                replayed[at] = _fitted_anew(rows, clusters["cluster"][at]) or replayed[at]
 
-    refits = [_aggregated(aggregate._aggregation, rows, root) for root in roots.T]
+    refits = [_aggregated(aggregate._aggregation, each) for each in replayed]
     values = np.array([refit.values for refit in refits])
     fewer_cells = np.array([refit.lost_cells for refit in refits])
     specification = aggregate._facts.specification
@@ -125,7 +134,7 @@ def _clusters(rows: Rows) -> pd.DataFrame:
         tiles, design = solution.tiling.splits[0], solution.design
         among_all = solutions.cluster_positions[rows.places.index(source.solution)]
         position_of = np.arange(len(solutions.clusters))[among_all]
-        names = [*design.clock.labels(design.cohorts[np.isfinite(design.cohorts)]), "never"]
+        names = design.cohort_labels()
         subgroup = design.cells.by[source.positions[0]]
         for tile in np.flatnonzero(tiles.groups.by[tiles.group] == subgroup):
             name = names[tiles.groups.cohort[tiles.group[tile]]]
@@ -135,6 +144,8 @@ def _clusters(rows: Rows) -> pd.DataFrame:
             in_cohort[name][position_of[cluster]] = True
     cohort = np.full(len(solutions.clusters), None, object)
     for name, member in in_cohort.items():
+        if name == "never" and rows.record.specification.by_moves:  # a mover's last spell is too
+            member = member & ~np.any([m for n, m in in_cohort.items() if n != "never"], axis=0)
         cohort[member] = np.where(pd.isna(cohort[member]), np.array(name, object), "several")
     position = np.flatnonzero(pd.notna(cohort))
     if (count := sum(solutions.team.gather(len(position)))) > MOST_CLUSTERS:
@@ -153,15 +164,40 @@ def _clusters(rows: Rows) -> pd.DataFrame:
     return pd.concat(solutions.team.gather(pd.DataFrame(found)), ignore_index=True)
 
 
+def _fitted_anew(rows: Rows, cluster: Any) -> Replayed | None:
+    """The cells of a whole new fit without one cluster; None if there can be no such fit."""
+    problem, names = run_of(rows.record, rows.call).problem, rows.solutions[0].design.names
+    column = names.unit if names.cluster is None else names.cluster
+    problem = replace(problem, without=(column, [cluster]))
+    try:
+        solutions = solve(problem)
+    except InputError:
+        return None
+    states, origins = point_states(solutions), find_origins(problem.options, solutions)
+
+    def refit(origin: Origin) -> Replayed:
+        """On the fit's own cells, of which the new fit may lack some."""
+        cells, value = origin.planned.cells, np.zeros((3, len(origin.planned.cells)))
+        status = np.full(len(cells), "failed", object)
+        for new in (each.under(states) for each in origins if each.key == origin.key):
+            at = new.cells.positions_of(cells)
+            status[at >= 0] = new.cells.status[at[at >= 0]]
+            for line, quantity in zip(value, ("reduced_form", "first_stage", "share"), strict=True):
+                line[at >= 0] = new.cells.read(new.value, quantity, at[at >= 0])
+        return Replayed(replace(cells, status=status, share=np.arange(len(cells))), value.ravel())
+
+    return rows.lineages[0].replay(refit)
+
+
 class _Refit(NamedTuple):
     values: Float[np.ndarray, " 1+rows"]  # the overall estimate, and then the rows
     lost_cells: bool
 
 
-def _aggregated(whole: Aggregation, rows: Rows, root: Float[np.ndarray, " root"]) -> _Refit:
+def _aggregated(whole: Aggregation, replayed: Replayed) -> _Refit:
     """The same aggregate of the cells that one refit leaves, after the same maps."""
     values = np.full(1 + len(whole.labels), np.nan)
-    cells, state = rows.replay(root)
+    cells, state = replayed
     try:
         plan = plan_aggregation(cells, whole.request)
     except InputError:

@@ -86,9 +86,12 @@ def check_orthogonality(
     with open_rows(fit._record, "check_orthogonality()") as rows:
         if not rows.solutions[0].program.nuisances or not live.any():
             raise InputError("This fit has no nuisance or no estimate, so nothing to check.")
+        rows.of_one_table("The check differentiates the ratio")
         for solution, cells, own_rows in rows.located():
             names = None if directions else ("constant", *solution.design.columns)
             for cell, row in zip(cells[live[own_rows]], own_rows[live[own_rows]], strict=True):
+                if cell in solution.failures:  # one direction of a cell that has the other
+                    continue
                 slopes, errors = perturbation_slopes(solution, int(cell), of, moves)
                 # A derivative that cancels exactly is rounding error, and so is its error.
                 size = np.abs(slopes).max() + errors.max()

@@ -202,6 +202,13 @@ def _check_controls(part: Part, rebasing: _Rebasing) -> None:
     for cohort in _cohorts(cells):
         if len(np.unique(cells.control_set[cohort & detrended])) > 1:
             changing |= cohort
+    if changing.any() and part.specification.by_moves:
+        raise InputError(
+            "A trend is the gap between some units that move and their controls, and in "
+            f"{cells.names(changing)} those units change over time. The earlier gap says nothing "
+            "of the later ones.",
+            advice="Estimate with moves='first' and control='never', or use rebase('mean').",
+        )
     if changing.any():
         raise InputError(
             "A trend is the gap between a cohort and its controls, and the not-yet-exposed "

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
+from jidid.analyses import instrument
 from jidid.errors import InputError
 from jidid.notes import collecting
-from jidid.report import display
+from jidid.report import display, instrument_plots
 from jidid.report.page import Page
 from jidid.report.tables import PrintedFrame
 
@@ -28,7 +30,7 @@ def report(result: jidid.Fit | jidid.Fits) -> str:
         fits = {"": result}
     with _section(page, "Summary"):
         page.table(result.summary()._sheet(), header=True)
-    for topic in (_raw_means, _event_study, _robustness, _cells):
+    for topic in (_instrument, _raw_means, _event_study, _robustness, _cells):
         for suffix, fit in fits.items():
             topic(page, fit, suffix)
     page.heading("Sample")
@@ -46,6 +48,24 @@ def _section(page: Page, heading: str, level: int = 2) -> Iterator[None]:
         except InputError as error:
             page.absence(error.cause)
     page.notes(notes)
+
+
+def _instrument(page: Page, fit: jidid.Fit, suffix: str) -> None:
+    specification = fit._facts.specification
+    if not specification.by_moves:
+        return
+    with _section(page, f"Who moves when{suffix}"):
+        paths = instrument.path_map(fit._record)
+        draw, height = (
+            partial(instrument_plots.path_map, paths),
+            instrument_plots.map_height(len(paths.values)),
+        )
+        page.figure(draw, "The instrument in each unit and period", _WIDE, height=height)
+    if specification.control == "dose":
+        with _section(page, f"Changes against the dose{suffix}"):
+            panels = 1 if specification.treatment is None else 2
+            width = _FULL if panels > 1 else _MEDIUM
+            page.figure(fit.plot_dose, "Mean changes in bins of the dose", width, panels)
 
 
 def _raw_means(page: Page, fit: jidid.Fit, suffix: str) -> None:
@@ -91,7 +111,11 @@ def _cells(page: Page, fit: jidid.Fit, suffix: str) -> None:
     if specification.one_ratio:
         with _section(page, "Anderson-Rubin sets", 3):
             page.table(PrintedFrame(fit.anderson_rubin())._sheet())
-    if specification.covariates and specification.method != "reg":
+    if (
+        specification.covariates
+        and specification.method != "reg"
+        and specification.control != "dose"
+    ):
         with _section(page, "Overlap and balance", 3):
             page.table(PrintedFrame(fit.diagnostics())._sheet())
             page.figure(fit.plot_overlap, "Overlap", _SMALL)

@@ -1,10 +1,10 @@
 """Two-way fixed effects IV, and its 2x2 comparisons (Goodman-Bacon 2021; Miyaji 2024).
 
-Write ~ for the residual on unit and period effects, and z for exposure. Then
+Write ~ for the residual on unit and period effects, and z for the instrument. Then
 
     reduced form = sum w z~ y~ / sum w z~ z~,      first stage = sum w z~ d~ / sum w z~ z~,
 
-and the estimate is their ratio. In cross-sections, cohorts stand for units.
+and the estimate is their ratio. In cross-sections, absorbed groups or else cohorts stand for units.
 """
 
 from __future__ import annotations
@@ -18,31 +18,44 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jidid.analyses.paths import (
+    INSTRUMENT,
+    TREATMENT,
+    Paths,
+    UnitPaths,
+    means_of,
+    open_paths,
+)
 from jidid.design.choices import Method
 from jidid.design.design import Design
 from jidid.design.estimator import DEFAULT_MODELS, bind
-from jidid.design.rows.sample import missing
+from jidid.design.rows.admission import NO_BASE, NO_CONTROL
+from jidid.design.rows.sample import dropped_rows, missing
 from jidid.design.timing.cells import Cells, check_cell_count
+from jidid.engine import Problem
 from jidid.errors import InputError, check_choice
 from jidid.estimands.contrasts import plain_contrast
-from jidid.estimands.presets import Wald
+from jidid.estimands.dose import ThroughOrigin
+from jidid.estimands.wald import Wald
 from jidid.inference.aggregation import plan_aggregation
 from jidid.inference.cells import QUANTITIES
 from jidid.inference.first_stage import WEAK_F
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates, State
 from jidid.notes import Kind, Note, warn
+from jidid.options import Options
 from jidid.passes.nuisances import fit_nuisances
 from jidid.passes.solution import Solution
 from jidid.passes.totals import total_cells
-from jidid.report import display, robustness_plots
+from jidid.reading.frame import Frame
+from jidid.report import display, robustness_plots, wording
 from jidid.report.sheet import Sheet
+from jidid.results.assembly import fit_record
 from jidid.results.record import Record, inference_of
 from jidid.results.result import Result
-from jidid.results.rows import open_rows
+from jidid.results.rows import open_rows, run_of
 from jidid.runtime.arrays import shares_of
-from jidid.specification import IN_NO_CELL, TWFE_METHOD, USED, Facts, Sample
-from jidid.tiles.paths import UnitPaths, cohort_totals, means_of, unit_paths
+from jidid.specification import IN_NO_CELL, TWFE_METHOD, USED, Facts, Sample, Specification
 from jidid.variance.covariance import estimate_state
 from jidid.variance.sandwich import sandwich
 
@@ -50,10 +63,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NEVER, NOT_YET, ALREADY = "never exposed", "not yet exposed", "already exposed"
-OUTCOME, TREATMENT, EXPOSURE = range(3)
 _ROUNDING = 1e-12  # relative: of a first stage that is zero, and of a singular value that is
 
-Paths = Float[np.ndarray, "3 n periods"]  # the outcome, the treatment and exposure
+Values = Float[np.ndarray, "3 n periods"]  # the outcome, the treatment and the instrument
 Weights = Float[np.ndarray, "n periods"]
 
 
@@ -140,25 +152,32 @@ def twfe(record: Record) -> TWFE:
     part.require_preset("twfe()")
     _pooled(record)  # it is shown beside the regression, so a fit without one is refused here
     with open_rows(record, "twfe()") as rows:
-        ((solution, cells, _),) = rows.located()
-        cell = int(cells[0])
-        regression = _regress(solution, cell)
+        solution, cells, _ = rows.of_one_table(
+            "The regression needs each row's outcome and treatment"
+        )
+        cell, design = int(cells[0]), solution.design
+        with open_paths(rows, solution, cell) as paths:
+            regression = _regress(paths, len(solution.tiling.clusters))
         state = regression.state
         if abs(state.value[1]) <= _ROUNDING * np.abs(regression.means[TREATMENT]).max():
             raise InputError(
                 "The first stage of two-way fixed effects is zero, so it has no estimate. See "
                 "the cells' own."
             )
-        if part.small:
+        if part.small and design.by_moves:
+            state = _with_leverage(regression, run_of(record, "twfe()").problem)
+        elif part.small:
             state = _with_few_clusters(solution, cell, regression)
 
-    comparisons = _comparisons(regression, solution.design) if regression.balanced else None
-    notes = _notes(state, comparisons, panel=part.specification.panel)
+    comparisons = (
+        _comparisons(regression, design) if regression.balanced and not design.by_moves else None
+    )
+    notes = _notes(state, comparisons, part.specification)
     warn(notes)
     sample = _sample(solution, cell)
     borrowing = (note for note in part.notes if note.kind is Kind.BORROWING)
     plain: dict[str, Any] = {"covariates": None, "rebase": None, "composition": "stable"}
-    plain |= DEFAULT_MODELS
+    plain |= DEFAULT_MODELS | {"overlap": "fail"}
     specification = replace(part.specification, method=TWFE_METHOD, **plain)
     every = (*notes, *sample.notes, *borrowing)
     facts = Facts(specification, (sample,), inference_of(state), every, part.name)
@@ -174,7 +193,13 @@ def _sample(solution: Solution, cell: int) -> Sample:
     design, names = solution.design, solution.design.names
     outcome = names.outcomes[names.outcome_of(design.cells.component[cell], len(design.positions))]
     renamed = {IN_NO_CELL: USED, missing(names.outcome): missing(outcome)}
-    return solution.tiling.account.sample(design.subgroups[design.cells.by[cell]], renamed=renamed)
+    if design.by_moves:
+        renamed[NO_BASE] = USED
+    if design.by_moves or names.absorb is not None:
+        renamed[NO_CONTROL] = USED
+    subgroup = design.subgroups[design.cells.by[cell]]
+    sample = solution.tiling.account.sample(subgroup, renamed=renamed)
+    return Sample(sample.lines, tuple(dropped_rows(sample.lines)))
 
 
 class _Regression(NamedTuple):
@@ -183,25 +208,21 @@ class _Regression(NamedTuple):
     means: Float[np.ndarray, "3 cohorts periods"]
     loadings: Float[np.ndarray, "cohorts periods"]  # of a coefficient on those means
     balanced: bool
+    by_cluster: Float[np.ndarray, "3 clusters"]  # the sums of w z~ y~, w z~ d~ and w z~ z~
 
 
-def _regress(solution: Solution, cell: int) -> _Regression:
-    """On a cell's subgroup and outcome: one pass for the period effects, and one for the sums."""
-    tiling, team, design = solution.tiling, solution.team, solution.design
-    groups, panel, periods = tiling.splits[0].groups, design.names.panel, len(design.periods)
-    exposure = (design.periods >= design.cohorts[:, None]).astype(float)
-    totals = cohort_totals(tiling, cell, team)
-    weight, means = totals[0], _with_exposure(np.nan_to_num(means_of(totals)), exposure)
+def _regress(paths: Paths, clusters: int) -> _Regression:
+    """One pass for the period effects, and one for the sums."""
+    team, panel, periods = paths.team, paths.panel, len(paths.periods)
+    totals = paths.cohort_totals()
+    weight, means = totals[0], np.nan_to_num(means_of(totals))
 
-    def tiles() -> Iterator[tuple[UnitPaths, tuple[int, slice], Paths, Weights]]:
-        for paths in unit_paths(tiling, cell):
-            first = groups.period[paths.group]
-            at = groups.cohort[paths.group], slice(first, first + paths.seen.shape[1])
-            yield paths, at, _with_exposure(paths.values, exposure[at]), paths.weight * paths.seen
+    def weighted() -> Iterator[tuple[UnitPaths, Weights]]:
+        return ((units, units.weight * units.seen) for units in paths.units())
 
     # The normal equations of the period effects, once the units' own are partialled out.
     gram, cross, uneven = np.zeros((periods, periods)), np.zeros((3, periods)), 0
-    for values, w in (each[2:] for each in tiles()) if panel else [(means, weight)]:
+    for values, w in ((units.values, w) for units, w in weighted()) if panel else [(means, weight)]:
         gram += np.diag(w.sum(0)) - w.T @ shares_of(w)
         cross += (w * _within(values, w)).sum(1)
         common_shares = 1 / periods if panel else w.sum(0) / w.sum()
@@ -211,28 +232,47 @@ def _regress(solution: Solution, cell: int) -> _Regression:
     period_effects = (cross @ np.linalg.pinv(gram, _ROUNDING, hermitian=True))[:, None]
     fitted = means - _within(means - period_effects, weight)
 
-    by_cluster, loadings = np.zeros((3, len(tiling.clusters))), np.zeros(weight.shape)
-    for paths, at, values, w in tiles():
+    by_cluster, loadings = np.zeros((3, clusters)), np.zeros(weight.shape)
+    for units, w in weighted():
+        at, values = (units.cohort, units.periods), units.values
         residual = _within(values - period_effects, w) if panel else values - fitted[:, None, *at]
-        loadings[at] += (w * residual[EXPOSURE]).sum(0)
-        for sums, terms in zip(by_cluster, (w * residual[EXPOSURE] * residual).sum(2), strict=True):
-            np.add.at(sums, paths.cluster, terms)
+        loadings[at] += (w * residual[INSTRUMENT]).sum(0)
+        for sums, terms in zip(
+            by_cluster, (w * residual[INSTRUMENT] * residual).sum(2), strict=True
+        ):
+            np.add.at(sums, units.cluster, terms)
     totals, loadings = team.sum((by_cluster.sum(1), loadings))
     # A ratio of totals does not move when all are scaled, so the clusters' sums need no centring.
     state = State(totals, sandwich([by_cluster], 3, team)).transformed(lambda x: x[:2] / x[2:])
-    return _Regression(state, weight, means, loadings / totals[EXPOSURE], not uneven)
+    return _Regression(state, weight, means, loadings / totals[INSTRUMENT], not uneven, by_cluster)
 
 
-def _with_exposure(values: Float[np.ndarray, "variables n periods"], exposure: np.ndarray) -> Paths:
-    """Without a treatment, exposure is its own."""
-    exposure = np.broadcast_to(exposure, values.shape[1:])
-    treatment = values[TREATMENT] if len(values) > 1 else exposure
-    return np.stack([values[OUTCOME], treatment, exposure])
-
-
-def _within(values: Paths, weight: Weights) -> Paths:
+def _within(values: Values, weight: Weights) -> Values:
     """Less each unit's mean over the periods."""
     return values - np.vecdot(values, shares_of(weight))[..., None]
+
+
+def _with_leverage(regression: _Regression, problem: Problem) -> State:
+    """The same coefficients, with the engine's correction for each cluster's leverage.
+
+    Give each cluster one dose, the root of its sum of w z~ z~, and changes that return its other
+    two sums. The slopes of those changes on the doses, and their sandwich, are the regression's.
+    """
+    sums = regression.by_cluster[:, regression.by_cluster[INSTRUMENT] > 0]
+    after = sums / np.sqrt(sums[INSTRUMENT])
+    table = pd.DataFrame(np.hstack([0 * after, after]).T, columns=["y", "d", "z"])
+    cluster = np.arange(sums.shape[1]) * problem.team.size + problem.team.rank
+    table = table.assign(unit=np.tile(cluster, 2), time=np.repeat([0, 1], len(cluster)))
+    columns: dict[str, Any] = {
+        "outcome": "y",
+        "treatment": "d",
+        "instrument": "z",
+        "time": "time",
+        "unit": "unit",
+    }
+    options = Options(**columns, control="dose", method=ThroughOrigin(), inference="small")
+    slopes = fit_record(Problem(Frame(table), options, problem.hardware, problem.team))
+    return slopes.state.take(np.arange(2))
 
 
 def _with_few_clusters(solution: Solution, cell: int, regression: _Regression) -> State:
@@ -292,8 +332,7 @@ def _comparisons(regression: _Regression, design: Design) -> pd.DataFrame:
     before and after, and its own first stage.
     """
     means, size, length = regression.means, regression.weight.sum(1), regression.weight.sum(0)
-    on = means[EXPOSURE] > 0
-    names = [*design.clock.labels(design.cohorts[np.isfinite(design.cohorts)]), "never"]
+    on, names = means[INSTRUMENT] > 0, design.cohort_labels()
     lines = []
     for exposed, control in permutations(np.flatnonzero(size), 2):
         already = control < exposed
@@ -315,14 +354,25 @@ def _comparisons(regression: _Regression, design: Design) -> pd.DataFrame:
     return table
 
 
-def _notes(state: State, comparisons: pd.DataFrame | None, *, panel: bool) -> list[Note]:
-    effects = "unit" if panel else "cohort"
+def _notes(
+    state: State, comparisons: pd.DataFrame | None, specification: Specification
+) -> list[Note]:
+    panel, absorb = specification.panel, specification.absorb
+    effects = "unit" if panel else "cohort" if absorb is None else wording.name_of(absorb)
     text = (
         f"This regression has {effects} and period effects, on the fit's rows, and no covariates."
     )
     notes = [Note(Kind.MEANING, text)]
     unbalanced = "There is no decomposition, since it needs balance, and here"
-    if comparisons is None and panel:
+    if specification.by_moves:
+        text = (
+            "It takes the instrument as it is. It has no decomposition into pairs of cohorts, "
+            "which needs an instrument that switches on once."
+        )
+        notes.append(Note(Kind.MEANING, text))
+    elif comparisons is None and absorb is not None:
+        notes.append(Note(Kind.LEFT_OUT, f"{unbalanced} the groups' sizes change over time."))
+    elif comparisons is None and panel:
         text = f"{unbalanced} some units lack periods or change their weight."
         notes.append(Note(Kind.LEFT_OUT, text, "unbalanced='complete' keeps the whole ones."))
     elif comparisons is None:

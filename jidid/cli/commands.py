@@ -87,8 +87,15 @@ def estimate(
     start: Annotated[
         Texts, _list_flag("A period, as in 2014; or a list, as in AK=2015,LA=2016.")
     ] = None,
-    instrument: Annotated[Text, _flag("A 0/1 column of exposure, in place of --cohort.")] = None,
+    instrument: Annotated[
+        Text, _flag("In place of --cohort: its value in each period, as a column or an expression.")
+    ] = None,
     instrument_by: Annotated[Text, _flag("The column at which exposure is assigned.")] = None,
+    moves: Annotated[Text, _flag("If the instrument moves again: first or all.")] = None,
+    absorb: Annotated[
+        Texts, _list_flag("In cross-sections, the groups with their own levels.")
+    ] = None,
+    treatment_data: Annotated[Path | None, _flag("Another file, for the first stage.")] = None,
     unit: Annotated[
         Texts, _list_flag("The id's column or columns. Left out: cross-sections.")
     ] = None,
@@ -97,7 +104,7 @@ def estimate(
     cluster: Annotated[
         Texts, _list_flag("One id, from one or more columns. By default, the units.")
     ] = None,
-    control: Annotated[str, _flag("never or notyet.")] = "never",
+    control: Annotated[str, _flag("never, notyet or dose.")] = "never",
     method: Annotated[str, _flag("dr, dml, reg, ipw, std_ipw or improved.")] = "dr",
     outcome_model: Annotated[str, _flag("linear, logit, poisson, ridge or mlp.")] = "linear",
     treatment_model: Annotated[str, _flag("linear, logit, ridge or mlp.")] = "linear",
@@ -111,6 +118,7 @@ def estimate(
     horizon: Annotated[Text, _flag("An event-time window, as in --horizon=-3,5.")] = None,
     unbalanced: Annotated[str, _flag("pairs, complete or pooled.")] = "pairs",
     trim: Annotated[float | None, _flag("Drop controls above this propensity.")] = None,
+    overlap: Annotated[str, _flag("For a category without controls: fail or drop.")] = "fail",
     by: Annotated[Text, _flag("Estimate within each value of this column.")] = None,
     folds: Annotated[Text, _flag("For dml: a count (5 by default) or a column.")] = None,
     repeats: Annotated[int, _flag("For dml: splits to average.")] = 1,
@@ -153,15 +161,16 @@ def estimate(
     with open_session() as session:
         output = _output(file, given)
         reading = {name: given[name] for name in _READING if given[name] is not None}
-        data: Any = file if is_parquet(file) and not reading else File(file, **reading)
+        data = _table(file, reading)
         options = {field.name: given[field.name] for field in fields(Options)}
         columns = open_supply(data).columns
         options |= {
             "covariates": flags.terms(covariates, columns),
             "horizon": flags.numbers("--horizon", horizon, pair=True),
             "start": flags.start(start),
+            "treatment_data": treatment_data and _table(treatment_data, reading),
         }
-        for name in ("outcome", "unit", "cluster"):
+        for name in ("outcome", "unit", "cluster", "absorb"):
             options[name] = flags.one_or_several(given[name], columns)
         if heterogeneity:
             terms = flags.terms(heterogeneity, columns)
@@ -221,6 +230,10 @@ def demo() -> None:
             placebo=True,
         )
         print(fit.summary(), f"The true effect is {effect:.3f} in every period.", sep="\n\n")
+
+
+def _table(file: Path, reading: dict[str, Any]) -> Path | File:
+    return file if is_parquet(file) and not reading else File(file, **reading)
 
 
 def _output(source: Path, given: dict[str, Any]) -> Output:

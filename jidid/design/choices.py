@@ -24,6 +24,7 @@ class Names(NamedTuple):
     by: Any
     folds: Any
     strata: Any
+    absorb: Any
     start: Any  # if given, `cohort` names the exposed: one date, or a date for each value
     other_outcomes: Sequence[Any]  # on the same rows
     further: Sequence[Any]  # an estimand's own columns
@@ -83,6 +84,8 @@ class Rules(NamedTuple):
     anticipation: int
     horizon: tuple[float | None, float | None] | None
     unbalanced: str
+    moves: str | None
+    overlap: str
 
 
 class Folding(NamedTuple):

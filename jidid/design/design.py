@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jidid.design.choices import Names, Rules
 from jidid.design.columns.covariates import Level, check_width
 from jidid.design.columns.variables import Extent
+from jidid.design.moves.cohorts import directed
 from jidid.design.rows.layout import check_period_count
 from jidid.design.rows.outline import Outline
 from jidid.design.timing.cells import Cells, check_cell_count, list_cells, why_no_cells
@@ -32,7 +33,7 @@ class Design:
     rules: Rules
     clock: Clock
     periods: Ticks
-    cohorts: Ticks  # sorted, with infinity for the never exposed
+    cohorts: Ticks  # sorted, with infinity for the never exposed; and then any copies
     cohort_of_code: pd.Series  # from the table's codes to positions in `cohorts`
     levels: dict[str, pd.Index]
     cells: Cells
@@ -46,6 +47,19 @@ class Design:
     varying: bool
     notes: tuple[Note, ...]
     subgroup_notes: list[tuple[Note, ...]]  # on each one's own cohorts and cells
+    by_moves: bool  # whether the units are the episodes of an instrument that is not the paper's
+    down: Bool[np.ndarray, " cohorts"]  # whether a cohort's instrument moves down
+    copies: int = 0  # of cohorts, with just the exposed that some cells keep under overlap="drop"
+
+    @property
+    def clustered(self) -> bool:
+        """Whether one independent draw can be in several rows of the tiles."""
+        return self.names.cluster is not None or self.by_moves or self.copies > 0
+
+    def cohort_labels(self) -> list[Any]:
+        finite = np.isfinite(self.cohorts)
+        dated = iter(self.clock.labels(self.cohorts[finite]))
+        return [next(dated) if exposed else "never" for exposed in finite]
 
     @property
     def subgroups(self) -> list[Any]:
@@ -81,22 +95,37 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
     )
     cohorts, cohort_at = np.unique(settle(np.ones(has_code.shape[1], bool))[0], return_inverse=True)
     cohort_of_code = pd.Series(cohort_at, levels["cohort"])
+    down, spans = np.zeros(len(cohorts), bool), None
+    if by_moves := outlines[0].episodes is not None:
+        kinds = pd.concat([outline.episodes for outline in outlines])
+        subgroups = levels.get("by", pd.Index([0]))
+        cohorts, down, cohort_of_code, spans = directed(
+            kinds, cohorts, cohort_of_code, periods, subgroups
+        )
 
     # Subgroups with the same cohorts, as a Monte Carlo's replications are, share their list.
     listed: dict[bytes, tuple[Cells, list[Note]]] = {}
     parts, subgroup_notes = [], []
     for by, codes in enumerate(has_code):
-        if codes.tobytes() not in listed:
-            present = np.isin(np.arange(len(cohorts)), cohort_at[codes])
-            cells, left_out = list_cells(cohorts, present, periods, clock, rules)
+        own = None if spans is None else spans[by]
+        key = codes.tobytes() + (b"" if own is None else own.tobytes())
+        if key not in listed:
+            present = (
+                np.isin(np.arange(len(cohorts)), cohort_at[codes])
+                if own is None
+                else own[:, -1] >= 0
+            )
+            cells, left_out = list_cells(cohorts, present, periods, clock, rules, own)
             if not len(cells):
                 where = f"Where {names.by} is {show(levels['by'][by])}: " if "by" in levels else ""
                 column = show(names.instrument if names.cohort is None else names.cohort)
-                why = why_no_cells(cohorts[present], periods, clock, rules, column)
+                why = why_no_cells(
+                    cohorts[present], periods, clock, rules, column, by_moves=by_moves
+                )
                 raise InputError(where + why)
-            early = _without_base_period(cohorts[present], periods, clock, rules)
-            listed[codes.tobytes()] = cells, [*settle(codes)[1], *early, *left_out]
-        cells, cohort_notes = listed[codes.tobytes()]
+            early = _without_base_period(np.unique(cohorts[present]), periods, clock, rules)
+            listed[key] = cells, [*settle(codes)[1], *early, *left_out]
+        cells, cohort_notes = listed[key]
         subgroup_notes.append(tuple(cohort_notes))
         for component in range(components):
             parts.append(replace(cells, by=cells.by + by, component=cells.component + component))
@@ -134,6 +163,8 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         varying=bool(varying or changes),
         notes=tuple(notes),
         subgroup_notes=subgroup_notes,
+        by_moves=by_moves,
+        down=down,
     )
 
 

@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jidid.design.choices import Method
 from jidid.design.design import Design
 from jidid.errors import InputError, show
 from jidid.estimands.cell import Setting
+from jidid.estimands.dose import DOSE
 from jidid.estimands.nuisances import Propensity, Regression
 from jidid.estimands.program import Program
 from jidid.estimands.tracing import trace
-from jidid.nuisance.learners import Learner, ScikitLearner, resolve_model
+from jidid.nuisance.learners import Learner, Model, ScikitLearner, resolve_model
 
 DEFAULT_MODELS = {
     "outcome_model": "linear",
@@ -29,10 +30,16 @@ class Estimator(NamedTuple):
 
 
 def bind(method: Method, design: Design, processes: int) -> Estimator:
-    models = {
-        option: resolve_model(option, method.models[option], propensity=default == "logit")
-        for option, default in DEFAULT_MODELS.items()
-    }
+    models, between_doses = {}, design.rules.control == "dose"
+    for option, default in DEFAULT_MODELS.items():
+        if between_doses and default == "logit":
+            models[option] = _dose_model(method.models[option])
+        else:
+            models[option] = resolve_model(
+                option, method.models[option], propensity=default == "logit"
+            )
+    options = {None: "propensity_model", "treatment": "treatment_model"}
+    options |= {DOSE: "propensity_model"} if between_doses else {}
     propensities, regressions, from_option = [], [], {}
     declarations = method.estimand.nuisances()
     if not isinstance(declarations, list | tuple):
@@ -41,9 +48,7 @@ def bind(method: Method, design: Design, processes: int) -> Estimator:
         if not isinstance(declared, Propensity | Regression):
             raise InputError(f"nuisances() must list Propensity and Regression, not {declared!r}.")
         variable = declared.variable if isinstance(declared, Regression) else None
-        option = {None: "propensity_model", "treatment": "treatment_model"}.get(
-            variable, "outcome_model"
-        )
+        option = options.get(variable, "outcome_model")
         if declared.model is None:
             model, from_option[variable] = models[option], option
         else:
@@ -75,6 +80,30 @@ def bind(method: Method, design: Design, processes: int) -> Estimator:
     _check_learners(program, method, design, processes)
     _check_responses(program, design)
     return Estimator(program, method)
+
+
+def _dose_model(given: Any) -> Model:
+    """The dose's mean given the covariates takes the place of the propensity."""
+    name = "linear" if isinstance(given, str) and given == "logit" else given
+    if not isinstance(name, str) or name == "linear":
+        model = resolve_model("propensity_model", name, propensity=False)
+        if not model.in_levels:
+            return model
+    raise InputError(
+        f"With control='dose', propensity_model predicts the dose, which {given!r} cannot. Leave "
+        "it out for a linear model, or pass a regressor with method='dml'."
+    )
+
+
+def centred_variables(estimator: Estimator, design: Design) -> set[int]:
+    """Where the variables are from which `absorb` subtracts each group's mean.
+
+    A logit or a Poisson model needs its response as it is, and so may a user's formula.
+    """
+    if not vars(type(estimator.method.estimand)).get("_levels_cancel"):
+        return set()
+    linear = {r.variable for r in estimator.program.setting.regressions if not r.model.in_levels}
+    return {at for own in design.positions for name, at in own.items() if name in linear - {DOSE}}
 
 
 def _check_learners(program: Program, method: Method, design: Design, processes: int) -> None:

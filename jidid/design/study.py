@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +17,15 @@ from jidid.design.columns.derived import Joint
 from jidid.design.columns.syntax import Computed
 from jidid.design.columns.variables import components_of
 from jidid.design.design import Design, agree
-from jidid.design.rows.batch import Arranger, Batch
+from jidid.design.moves.instrument import read_instrument
+from jidid.design.rows.absorption import Absorption
+from jidid.design.rows.arranger import Arranger
+from jidid.design.rows.batch import Batch
 from jidid.design.rows.folds import Cards, draw_folds
+from jidid.design.rows.groups import group_role, group_totals, shifting_shares
 from jidid.design.rows.outline import Outline
 from jidid.design.rows.sample import WHOLE, Tally, missing
-from jidid.design.timing.exposure import Exposure, uncertain_cohorts
+from jidid.design.timing.exposure import Exposure, OtherKind, uncertain_cohorts
 from jidid.design.timing.start import absent_groups
 from jidid.errors import InputError, listing, show
 from jidid.estimands.estimand import Estimand
@@ -39,6 +45,15 @@ class Study:
     folds: list[Int[np.ndarray, " units"]]  # for each split, if any are drawn
     dropped: list[Tally]
     notes: tuple[Note, ...]
+    absorption: Absorption | None
+
+    def absorbed(self, centred: Collection[int]) -> Study:
+        """With any group effects taken out of the weights, and of the variables at `centred`."""
+        if (absorption := self.absorption) is None:
+            return self
+        return replace(
+            self, batches=lambda: (absorption.applied(b, centred) for b in self.batches())
+        )
 
 
 def design_study(
@@ -50,23 +65,21 @@ def design_study(
     folding: Folding,
     team: Team,
 ) -> Study:
-    arranger = _arranger(source, names, covariates, estimand, team)
+    whole, clock = not source.streamed and team.size == 1, agreed_clock(source, names.time, team)
+    arranger = Arranger(names, estimand, covariates, clock, whole)
+    reading = None
+    if rules.control != "dose":
+        reading = _read_as_the_papers_design(source, arranger, folding, team)
+    if reading is None:
+        names = _with_groups_absorbed(names)
+        instrument = read_instrument(source, names, rules, clock, team)
+        signed = rules.control == "dose"
+        arranger = Arranger(names, estimand, covariates, clock, whole, None, instrument, signed)
+        reading = _read(source, arranger, folding)
+    if not reading.outlines:
+        raise _no_usable_row(arranger)
 
-    def arranged(arranger: Arranger, task: str) -> Iterator[Batch]:
-        return filter(None, map(arranger.arrange, source.tables(task)))
-
-    held: list[Batch] = []
-    outlines, ids, clusters, cards = [], [], [], []
-    for batch in arranged(arranger, "Reading"):
-        outlines.append(Outline.of(batch, arranger.clock, names))
-        ids.append(batch.ids)
-        clusters += [batch.labels["cluster"].levels] if "cluster" in batch.labels else []
-        cards += [Cards.of(batch)] if folding.folds > 1 else []
-        held += [] if source.streamed else [batch]
-    if not outlines:
-        reasons = listing(dict.fromkeys(tally.reason for tally in arranger.dropped))
-        raise InputError(f"No row is usable ({reasons}). Fill those columns, or leave them out.")
-    everyone = team.gather(outlines)
+    everyone = team.gather(reading.outlines)
     listed = absent_groups(names.start, set().union(*team.gather(arranger.listed)), names.cohort)
     baseline = _baseline_advice(arranger)
     try:
@@ -75,13 +88,15 @@ def design_study(
     except InputError as error:
         raise InputError(" ".join(map(str, [*baseline, error]))) from None
     _check_counts(design, folding)
-    units = ids[0].append(ids[1:]) if ids[1:] else ids[0]
+    design, absorption = _with_groups(design, team.concatenate(reading.groups))
+
+    units = reading.ids[0].append(reading.ids[1:]) if reading.ids[1:] else reading.ids[0]
     units = units.rename(names.unit if names.panel else "row")
-    cluster_levels = union(clusters) if clusters else units
+    clusters = union(reading.clusters) if reading.clusters else units
     if names.panel:
-        _check_not_split(units, names.unit, team)
-    if clusters:
-        _check_not_split(cluster_levels, names.cluster, team)
+        check_not_split(units, names.unit, team)
+    if reading.clusters:
+        check_not_split(clusters, names.cluster, team)
     elif len({tuple(outline.digest for outline in own) for own in everyone}) < team.size:
         raise InputError(
             "Two processes were given the same rows, which would count twice. Give each its own "
@@ -92,51 +107,140 @@ def design_study(
         gaps, key = team.concatenate(arranger.gaps), names.unit
     else:
         gaps, key = [arranger.exposure.gaps()], names.instrument_by
+    labels = {names.unit: units} if names.panel else {}
+    labels |= {names.cluster: clusters} if reading.clusters else {}
+    labels |= {names.instrument_by: arranger.exposure.keys} if arranger.exposure else {}
+    labels |= {names.absorb: absorption.groups} if absorption else {}
     notes = [*source.notes, *covariates.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
-    if isinstance(names.cluster, Joint) and names.cluster != names.unit:
+    notes = list(dict.fromkeys(team.concatenate([*notes, *_on_labels(design, labels)])))
+
+    def batches() -> Iterable[Batch]:
+        afresh = replace(arranger, dropped=[], gaps=[], notes=[], rows=0)
+        return reading.held or filter(None, map(afresh.arrange, source.tables("Tiling")))
+
+    return Study(
+        design,
+        batches,
+        units,
+        clusters,
+        draw_folds(reading.cards, design, folding) if reading.cards else [],
+        arranger.dropped,
+        (*notes, *uncertain_cohorts(gaps, design.periods, key), *design.notes),
+        absorption,
+    )
+
+
+@dataclass
+class _Reading:
+    """What the first reading keeps of each batch."""
+
+    outlines: list[Outline] = field(default_factory=list)
+    ids: list[pd.Index] = field(default_factory=list)
+    clusters: list[pd.Index] = field(default_factory=list)
+    cards: list[Cards] = field(default_factory=list)
+    groups: list[pd.DataFrame | None] = field(default_factory=list)
+    held: list[Batch] = field(default_factory=list)  # unless they are streamed
+
+
+def _read(source: Source, arranger: Arranger, folding: Folding) -> _Reading:
+    reading, names = _Reading(), arranger.names
+    for batch in filter(None, map(arranger.arrange, source.tables("Reading"))):
+        reading.outlines.append(Outline.of(batch, arranger.clock, names))
+        units = batch.uncut
+        reading.ids.append(units.ids)
+        if "cluster" in units.labels:
+            reading.clusters.append(units.labels["cluster"].levels)
+        if folding.folds > 1:
+            reading.cards.append(Cards.of(units))
+        if (role := group_role(names)) is not None:
+            reading.groups.append(group_totals(units, role))
+        if not source.streamed:
+            reading.held.append(batch)
+    return reading
+
+
+def _read_as_the_papers_design(
+    source: Source, arranger: Arranger, folding: Folding, team: Team
+) -> _Reading | None:
+    """None if the instrument turns out to be of another kind, in any process."""
+    if (key := arranger.names.instrument_by) is not None:
+        exposure = None
+        with suppress(OtherKind):
+            exposure = Exposure.merged(
+                arranger.exposure_of(t, key) for t in source.tables("Cohorts")
+            )
+        everyone = list(filter(None, team.gather(exposure)))
+        if len(everyone) < team.size:
+            return None
+        arranger.exposure = Exposure.merged(everyone)
+    reading = None
+    with suppress(OtherKind):
+        if arranger.exposure is not None:
+            arranger.exposure.check()
+        reading = _read(source, arranger, folding)
+    return reading if all(team.gather(reading is not None)) else None
+
+
+def _with_groups_absorbed(names: Names) -> Names:
+    """Moves leave each cell other groups, so in cross-sections the groups' levels must cancel."""
+    if names.panel:
+        return names
+    if names.unit is not None:
+        raise InputError(
+            "unbalanced='pooled' lets units' own levels into the estimate, and with an instrument "
+            "that is a dose or moves again, each cell has other units. Leave it out: each cell "
+            "then takes the units that are seen in both of its periods."
+        )
+    absorb = names.instrument_by if names.absorb is None else names.absorb
+    return names._replace(absorb=absorb, cluster=absorb if names.cluster is None else names.cluster)
+
+
+def _with_groups(
+    design: Design, totals: list[pd.DataFrame | None]
+) -> tuple[Design, Absorption | None]:
+    """With the notes on a cross-section's groups, which are either absorbed or watched."""
+    role, absorption = group_role(design.names), None
+    if role is None or any(each is None for each in totals):
+        return design, None
+    table = pd.concat(totals, ignore_index=True)
+    if role == "absorb":
+        absorption = Absorption.of(table, design)
+        notes = absorption.notes()
+    else:
+        subgroups = design.levels.get("by", pd.Index([0]))
+        notes = shifting_shares(table, getattr(design.names, role), subgroups)
+    every = [(*old, *new) for old, new in zip(design.subgroup_notes, notes, strict=True)]
+    return replace(design, subgroup_notes=every), absorption
+
+
+def _on_labels(design: Design, labels: dict[Any, pd.Index]) -> Iterator[Note]:
+    """`labels` has the levels of the columns that the design does not."""
+    names = design.names
+    if isinstance(names.cluster, Joint) and names.cluster not in (names.unit, names.absorb):
         text = (
             f"Each combination of {' and '.join(map(show, names.cluster.parts))} is one cluster. "
             "This is not two-way clustering."
         )
-        notes.append(Note(Kind.METHOD, text))
-    labels = {names.unit: units} if names.panel else {}
-    labels |= {names.cluster: cluster_levels} if clusters else {}
-    labels |= {names.instrument_by: arranger.exposure.keys} if arranger.exposure else {}
-    labels |= {
-        getattr(names, role): design.levels[role] for role in design.levels if role != "cohort"
+        yield Note(Kind.METHOD, text)
+    labels = labels | {
+        getattr(names, r): each for r, each in design.levels.items() if r != "cohort"
     }
     for term in dict.fromkeys(design.terms):
-        own = [
-            c[len(term) + 1 : -1]
-            for c, t in zip(design.columns, design.terms, strict=True)
-            if t == term
-        ]
-        labels[term] = pd.Index(own)
-    notes += [note for column, levels in labels.items() for note in lookalikes(column, levels)]
-    notes = list(dict.fromkeys(team.concatenate(notes)))
-    return Study(
-        design,
-        lambda: (
-            held or arranged(replace(arranger, dropped=[], gaps=[], notes=[], rows=0), "Tiling")
-        ),
-        units,
-        cluster_levels,
-        draw_folds(cards, design, folding) if cards else [],
-        arranger.dropped,
-        (*notes, *uncertain_cohorts(gaps, design.periods, key), *design.notes),
-    )
+        columns = (c for c, t in zip(design.columns, design.terms, strict=True) if t == term)
+        labels[term] = pd.Index([column[len(term) + 1 : -1] for column in columns])
+    for column, levels in labels.items():
+        yield from lookalikes(column, levels)
 
 
-def _arranger(
-    source: Source, names: Names, covariates: Covariates, estimand: Estimand, team: Team
-) -> Arranger:
-    whole = not source.streamed and team.size == 1
-    arranger = Arranger(names, estimand, covariates, agreed_clock(source, names.time, team), whole)
-    if (key := names.instrument_by) is not None:
-        own = Exposure.merged(arranger.exposure_of(t, key) for t in source.tables("Cohorts"))
-        arranger.exposure = Exposure.merged(team.gather(own))
-        arranger.exposure.check(arranger.clock, names.instrument, key)
-    return arranger
+def _no_usable_row(arranger: Arranger) -> InputError:
+    names, reasons = arranger.names, dict.fromkeys(tally.reason for tally in arranger.dropped)
+    advice = "Fill those columns, or leave them out."
+    if {missing(names.outcome), missing(names.treatment)} <= reasons.keys():
+        advice = (
+            "If the outcome and the treatment come from different samples, pass the rows with the "
+            "treatment as treatment_data=, from which the first stage is then estimated."
+        )
+    return InputError(f"No row is usable ({listing(reasons)}). {advice}")
 
 
 def _baseline_advice(arranger: Arranger) -> list[Note]:
@@ -167,7 +271,7 @@ def _check_counts(design: Design, folding: Folding) -> None:
         raise InputError(f"{show(design.names.strata)} has over 100 strata. Group them.")
 
 
-def _check_not_split(labels: pd.Index, column: object, team: Team) -> None:
+def check_not_split(labels: pd.Index, column: object, team: Team) -> None:
     if team.size == 1:
         return
     # Numbers in disjoint ranges, the usual way to divide a register, need not travel.

@@ -143,6 +143,13 @@ class Cell:
             nuisance = Nuisance(declared.model, among.at(period), variable, weighted_by=parent)
         return nuisance.family.mean(self._source.index(replace(nuisance, optional=optional)))
 
+    def _predict_dose(self, variable: str, exposed: Group, control: Group) -> PerRow:
+        """E[variable x 1{exposed} | X], over both groups."""
+        model, among, of = self._regression(variable).model, *map(self._group, (control, exposed))
+        period = "now" if self.panel else None
+        nuisance = Nuisance(model, among, variable, period, of=of, optional=True)
+        return nuisance.family.mean(self._source.index(nuisance))
+
     def _regression(self, variable: str) -> Regression:
         self._check_variable(variable)
         if variable not in self._regressions:

@@ -46,6 +46,11 @@ class Estimand:
     components: Sequence[Hashable] | None = None
     orthogonal: bool = False
     _columns_are_data = True  # and not worked out from the covariates and an estimate
+    _needs_controls = True
+    _not_finite = "the formula is not finite"  # a cell's status, if so
+    # Whether a group's own level cancels in each variable that has a regression, so that it may be
+    # subtracted. It holds for the class that says so, and not for its subclasses.
+    _levels_cancel = False
 
     def variables(
         self, data: Mapping[str, Float[np.ndarray, " rows"]], component: Any

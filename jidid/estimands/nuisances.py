@@ -44,7 +44,7 @@ class Nuisance:
     among: Group
     variable: str | None = None  # None: a propensity, of `of` against `among`
     period: str | None = None  # a panel's response: "now", "base" or "change"
-    of: Group | None = None
+    of: Group | None = None  # with a variable: both groups are fitted, and it is 0 in `among`
     weighted_by: Nuisance | None = None
     # Any predictions would leave the formula consistent, so it may meet covariates it has not seen.
     optional: bool = field(default=False, compare=False)
@@ -60,5 +60,7 @@ class Nuisance:
         if self.variable is None:
             usual = (self.of, self.among) == (EXPOSED, CONTROL)
             return "propensity" if usual else f"propensity of {self.of} against {self.among}"
+        if self.of is not None:
+            return str(self.variable)
         period = {"now": " now", "base": " at base", "change": " change", None: ""}[self.period]
         return f"{self.variable}{period} among {self.among}"

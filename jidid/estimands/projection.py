@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from jidid.estimands.cell import Cell, PerRow
 from jidid.estimands.estimand import Estimand, Ratio
 from jidid.estimands.nuisances import Propensity, Regression
-from jidid.estimands.presets import Wald
+from jidid.estimands.wald import Wald
 from jidid.influence.block import Block
 
 EFFECT = "_effect"
@@ -25,9 +25,11 @@ class Projection(Estimand):
 
     orthogonal = True
     _columns_are_data = False
+    _levels_cancel = True
 
     def __init__(self, wald: Wald, pairs: Sequence[tuple[int, int]]) -> None:
         self.wald, self.components = wald, list(pairs)
+        self._needs_controls, self._not_finite = wald._needs_controls, wald._not_finite
         self.columns = [EFFECT, *map(term, range(1 + max(map(max, pairs))))]
 
     def _aliases(self, component: tuple[int, int]) -> Mapping[str, str]:
@@ -42,7 +44,7 @@ class Projection(Estimand):
         def first_stage(times: PerRow) -> Block:
             if cell.has("treatment"):
                 return self.wald.contrast(cell, "treatment", times=times)
-            return cell.mean(times, among=self.wald.propensities[0].of)
+            return self.wald.target_mean(cell, times)
 
         reduced_form = self.wald.contrast(cell, "outcome", times=left)
         return Ratio(reduced_form - first_stage(left * effect), first_stage(left * right))

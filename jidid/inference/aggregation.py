@@ -55,8 +55,10 @@ class Aggregation:
         """A vector of one entry, or of none if no row is after exposure."""
         rows = self.rows(state)
         if self.request.kind == "cohort":
-            first = np.unique(self.cells.share[self.used], return_index=True)[1]
-            same_cohort = self.cells.share[self.used][:, None] == self.cells.share[self.used[first]]
+            # Where each cell has a size of its own, a cohort's is that of its first.
+            cohort = self.cells.cohort[self.used].factorize()[0]
+            first = np.unique(cohort, return_index=True)[1]
+            same_cohort = cohort[:, None] == cohort[first]
             share = (self.members @ same_cohort > 0) @ self.cells.read(
                 state, "share", self.used[first]
             )

@@ -34,6 +34,9 @@ class CellTable:
     clusters: Float[np.ndarray, "cells 2"]  # effective ones, of the exposed and of the controls
     # Two cells of a cohort have the same control cohorts if they have the same number here.
     control_set: Int[np.ndarray, " cells"]
+    # Of the exposed: sum w, sum w |dose|, and how many moved up and down. The paper's design has
+    # none.
+    moves: Float[np.ndarray, "cells 4_or_0"]
 
     def __len__(self) -> int:
         return len(self.post)
@@ -63,6 +66,14 @@ class CellTable:
     def placebo(self) -> Bool[np.ndarray, " cells"]:
         """The cells before exposure that anticipation cannot have reached."""
         return ~self.post & ~self.anticipating
+
+    def move_columns(self) -> dict[str, np.ndarray]:
+        """The mean size of the exposed's moves, and their counts by direction."""
+        if not self.moves.size:
+            return {}
+        weight, size, up, down = self.moves.T
+        mean = size / np.where(weight > 0, weight, np.nan)
+        return {"mean_move": mean, "n_up": up.astype(np.int64), "n_down": down.astype(np.int64)}
 
     def positions_of(self, other: CellTable) -> Int[np.ndarray, " others"]:
         """Where the cells of another table are in this one, by cohort and time; or else -1."""

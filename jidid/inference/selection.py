@@ -105,8 +105,8 @@ def _chosen(cells: CellTable, request: Request) -> Bool[np.ndarray, " cells"]:
     if request.cohorts is not None and not isinstance(request.cohorts, Mapping):
         chosen &= _in_cohorts(cells, request.cohorts)
     if request.balance is not None:
-        lasting = cells.share[cells.event_time >= request.balance]
-        chosen &= np.isin(cells.share, lasting) & (cells.event_time <= request.balance)
+        lasting = cells.cohort[cells.event_time >= request.balance]
+        chosen &= cells.cohort.isin(lasting) & (cells.event_time <= request.balance)
     if not chosen.any():
         raise InputError(
             f"No cell is left: this fit has event times {show(cells.event_time.min())} "

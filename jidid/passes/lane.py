@@ -36,6 +36,8 @@ def response(program: Program, nuisance: Nuisance, now: Any, base: Any, label: A
     if nuisance.variable is None:
         return label.astype(float)
     at = program.variables.index(nuisance.variable)
+    if nuisance.of is not None:
+        return now[at] * label
     if nuisance.period == "change":
         return now[at] - base[at]
     return base[at] if nuisance.period == "base" else now[at]

@@ -65,7 +65,7 @@ def train_learners(
                 "settings, or choose another."
             )
         with np.errstate(divide="ignore"):
-            index = mean if key.of is None else Logit().link(mean)
+            index = Logit().link(mean) if key.propensity else mean
         own, position = np.unique(rows.tile, return_inverse=True)
         spread = np.zeros((len(own), predictions.rows))
         spread[position, rows.row] = index
@@ -76,11 +76,11 @@ def train_learners(
 def _train(key: FitKey, tiles: Tiles, design: Design, seed: int) -> Predictor | None:
     rows = gather(tiles, key.rows.groups, key.rows[1:])
     if key.of is not None:
-        y = np.isin(rows.group, key.of).astype(float)
+        y = np.isin(rows.group, key.of) * (1.0 if key.propensity else rows.now[:, 0])
     else:
         y = rows.now[:, 0] - key.change * rows.base[:, 0]
     constant = len(y) and (y == y[0]).all()
-    if not len(y) or (constant and key.of is not None):
+    if not len(y) or (constant and key.propensity):
         return None
     if constant:
         return lambda x: np.full(len(x), y[0])

@@ -120,9 +120,11 @@ def _run_task(kernel: Kernel, shape: Shape, lines: Lines, task: Tasks, bundle: B
             return None if array is None else _at(array, task.tile), None
         return jnp.stack([_at(array, task.tile * depth + line(w)) for w in windows]), 0
 
+    last = lines.periods - np.uint32(1)  # a cross-section's rows have one value, in any period
+
     def values(period: int) -> tuple[Array, ...]:
         return tuple(
-            read("values", lambda w, at=at: w[at] * lines.periods + w[period])[0]  # type: ignore[misc]
+            read("values", lambda w, at=at: w[at] * lines.periods + lax.min(w[period], last))[0]  # type: ignore[misc]
             for at in range(2, len(windows[0]))
         )
 

@@ -126,13 +126,16 @@ class _Problems:
         self.fits = np.array([plan.fits[key] for key in keys])
         design, plus, minus = np.array(plan.fit_samples)[self.fits].T
         self.rows = float(np.median(moments.count[design]))
-        self.propensity = np.array([key.of is not None for key in keys])
+        self.propensity = np.array([key.propensity for key in keys])
         self.gram, self.basis = moments.gram_of(design), moments.whiten(design)[0]
         weight = np.where(moments.weight[design] > 0, moments.weight[design], np.nan)
 
         # A propensity's response is 1 in its `of` groups, whose Gram matrix so gives E[X y].
-        self.labelled = moments.gram_of(plus) * (moments.weight[plus] / weight)[..., None, None]
-        cross = moments.cross[plus] - np.where(minus[:, None, None] < 0, 0, moments.cross[minus])
+        share = moments.weight[plus] / weight
+        self.labelled = moments.gram_of(plus) * share[..., None, None]
+        cross = moments.cross[plus] * share[..., None] - np.where(
+            minus[:, None, None] < 0, 0, moments.cross[minus]
+        )
         cross = np.where(self.propensity[:, None, None], self.labelled[..., 0], cross)
         family, self.average = kernel.family, cross[..., 0]
         low, high = family.support

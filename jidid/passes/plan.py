@@ -39,9 +39,10 @@ class FitKey(NamedTuple):
 
     model: Model
     rows: Sample
-    of: tuple[int, ...] | None  # a propensity's groups with label 1
+    of: tuple[int, ...] | None  # the groups with label 1, outside which the response is 0
     change: bool
     weighted_by: int | None
+    propensity: bool  # whether the response is the label itself
 
 
 class FitSamples(NamedTuple):
@@ -115,8 +116,10 @@ class _Planner:
         positions = np.array(
             [[own[name] for name in program.variables] for own in design.positions]
         )
+        # A cross-section's row needs the cell's periods only to tell whether its group has both.
+        timed = panel or not tiles.balanced
         window = np.column_stack(
-            [cells.time * panel, cells.base * panel, positions[cells.component]]
+            [cells.time * timed, cells.base * timed, positions[cells.component]]
         )
         label = self._columns([n.of for n in program.nuisances])
         in_fit = label | self._columns([n.among for n in program.nuisances])
@@ -218,9 +221,8 @@ class _Planner:
         if nuisance.variable is not None:
             variable = window[2 + self.program.variables.index(nuisance.variable)]
         rows = self._rows(members, now, base, variable)
-        key = FitKey(
-            nuisance.model, rows._replace(base=base) if change else rows, of, change, parent
-        )
+        rows = rows._replace(base=base) if change else rows
+        key = FitKey(nuisance.model, rows, of, change, parent, nuisance.variable is None)
         if key not in self.plan.fits:
             self.plan.fits[key] = len(self.plan.fits)
             plus = self._sample(members if of is None else of, now, base, variable)

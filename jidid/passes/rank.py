@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jidid.design.design import Design
+from jidid.design.moves.cutting import level_term
 from jidid.errors import listing
-from jidid.estimands.groups import CONTROL, EXPOSED
+from jidid.estimands.groups import CONTROL, EXPOSED, Group
 from jidid.estimands.program import Program
 from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import Family
@@ -31,11 +32,13 @@ def unidentified(
     reasons: dict[int, str] = {}
     noun = "units seen in both periods" if program.setting.panel else "rows"
     for group, samples in plan.sample_of.items():
+        if group.role == "control" and not program.estimand._needs_controls:
+            continue
         for cell in np.flatnonzero(moments.count[samples, 0] == 0).tolist():
             reasons.setdefault(cell, Failure.of(Cause.EMPTY_GROUP, f"no {noun} among {group}"))
     design_sample, labelled, _ = np.array(plan.fit_samples, int).reshape(-1, 3).T
     rows, ones = moments.count[design_sample, 0], moments.count[labelled, 0]
-    propensity = np.array([key.of is not None for key in plan.fits], bool)
+    propensity = np.array([key.propensity for key in plan.fits], bool)
     for cell in plan.cell[
         ((rows == 0) | (propensity & ((ones == 0) | (ones == rows))))[plan.fit].any(1)
     ].tolist():
@@ -67,16 +70,36 @@ def unidentified(
                 Cause.FIXED_EFFECT,
                 f"no overlap: {term} tells the exposed from the controls, as a group's fixed "
                 "effect does",
-                "Those are differenced out already: leave it out of the covariates.",
+                _fixed_effect_advice(design),
             )
         elif absent:
-            reason = f"no overlap: {absent} among {nuisance.among}"
-            reasons[cell] = Failure.of(Cause.UNSEEN_VALUE, reason)
+            reasons[cell] = _unseen(*absent, nuisance.among, design)
         elif isinstance(nuisance.model, Family):
             few = moments.count[fitted_on, 0] <= len(design.columns)
             cause = "too few observations for the covariates" if few else "collinear covariates"
             reasons[cell] = Failure.of(Cause.COLLINEAR, f"{cause} among {nuisance.among}")
     return reasons
+
+
+def _fixed_effect_advice(design: Design) -> str:
+    if design.names.panel:
+        return (
+            "In a panel such effects are differenced out already: leave it out of the covariates."
+        )
+    return "Leave it out of the covariates, and name its groups as absorb=."
+
+
+def _unseen(columns: list[str], what: str, among: Group, design: Design) -> Failure:
+    reason = f"no overlap: {listing(columns, 3)} {what} among {among}"
+    if among.role == "exposed" or design.rules.overlap == "drop":
+        return Failure.of(Cause.UNSEEN_VALUE, reason)
+    if all(design.indicates[design.columns.index(name)] is not None for name in columns):
+        advice = "With overlap='drop', the exposed whose category has no control leave the cell."
+        return Failure.of(Cause.UNSEEN_LEVEL, reason, advice)
+    advice = "If it is a category, write it as C(...), and see overlap='drop'."
+    if columns == [level_term(design.names.instrument)]:
+        advice = "Nobody who stays put began at the same level as those who move."
+    return Failure.of(Cause.UNSEEN_VALUE, reason, advice)
 
 
 def _fixed_effect(exposed: Powers, controls: Powers, design: Design) -> str:
@@ -85,6 +108,8 @@ def _fixed_effect(exposed: Powers, controls: Powers, design: Design) -> str:
     constant = squares - means**2 <= newton.RANK_TOLERANCE * squares
     absent, terms = constant & (np.abs(means + design.centres) < 1e-9), np.array(design.terms)
     for term in dict.fromkeys(design.terms):
+        if term == level_term(design.names.instrument):
+            continue
         own = terms == term
         if own.sum() > 1 and absent[:, own].any(0).all():
             return term
@@ -93,16 +118,18 @@ def _fixed_effect(exposed: Powers, controls: Powers, design: Design) -> str:
     return ""
 
 
-def _constant_only_in(sample: Powers, other: Powers, design: Design) -> str:
-    """Words for the columns that are constant in one sample, and take other values in another."""
+def _constant_only_in(
+    sample: Powers, other: Powers, design: Design
+) -> tuple[list[str], str] | None:
+    """The columns that are constant in one sample and not so in another, with words for that."""
     mean, square = sample
     constant = square - mean**2 <= newton.RANK_TOLERANCE * square
     departure = other[1] - 2 * mean * other[0] + mean**2
     differs = constant & (departure > _LEAK * (square + other[1]))
     names = np.array(design.columns)
     if (unseen := differs & (np.abs(mean + design.centres) < 1e-9)).any():
-        return f"{listing(names[unseen], 3)} does not occur"
-    return f"{listing(names[differs], 3)} does not vary" if differs.any() else ""
+        return names[unseen].tolist(), "does not occur"
+    return (names[differs].tolist(), "does not vary") if differs.any() else None
 
 
 def redundant_columns(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +22,21 @@ from jidid.tiles.tiles import Groups
 from jidid.tiles.tiling import Tiling
 
 
+class Role(Enum):
+    """What a solution's cells are to the result."""
+
+    OUTCOMES = auto()  # the reduced forms and, with one sample, the first stages
+    SIZES = auto()  # the weights of another solution's cells
+    TREATMENT = auto()  # the first stages, from a second sample
+
+
 @dataclass(frozen=True)
 class Solution:
     tiling: Tiling
     estimator: Estimator
     splits: list[Split]
     team: Team
+    role: Role = Role.OUTCOMES
 
     @property
     def design(self) -> Design:

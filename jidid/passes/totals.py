@@ -173,7 +173,7 @@ def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> S
     outputs = combine(program, totals, nuisances.scheduler.hardware.device)
     finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
     for cell in np.flatnonzero(~finite).tolist():
-        failures.setdefault(cell, _why_not_finite(overlap[cell]))
+        failures.setdefault(cell, _why_not_finite(overlap[cell]) or program.estimand._not_finite)
     on_totals = np.where(finite[:, None, None], outputs.influence, 0.0)
     slopes = np.nan_to_num(derivatives)
     return Split(
@@ -191,7 +191,7 @@ def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
         return "no overlap: a control's propensity is 1"
     if (overlap[:, 0] == 0).any():
         return "no overlap: every control is trimmed, or has propensity 0"
-    return "the formula is not finite"
+    return ""
 
 
 @compiled(static=1)

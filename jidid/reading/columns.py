@@ -142,6 +142,21 @@ class Labels:
         return self.levels[found]
 
 
+def distinct_rows(columns: Iterable[np.ndarray]) -> Int[np.ndarray, " distinct"]:
+    """The position of one row for each distinct combination of some columns of small codes."""
+    first, *others = columns
+    key = first.astype(np.int64)
+    for codes in others:
+        width = int(codes.max(initial=0)) + 1
+        if key.max(initial=0) * width > len(key):
+            key = Labels.of(key).codes
+        key = key * width + codes
+    key = Labels.of(key).codes
+    example = np.zeros(key.max(initial=-1) + 1, np.intp)
+    example[key] = np.arange(len(key))
+    return example
+
+
 def union(indexes: Iterable[pd.Index]) -> pd.Index:
     """The levels that any of several batches has."""
     parts = [index for index in indexes if len(index)]

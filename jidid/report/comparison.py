@@ -164,6 +164,8 @@ def _design(column: Column, label: Labeller) -> Block:
         estimator.append(f"rebased: {specification.rebase}")
     if specification.composition == "changing":
         estimator.append("changing composition")
+    if specification.overlap == "drop":
+        estimator.append("common support")
     scope = " in all subgroups" if sample.all_subgroups else ""
     twfe = specification.method == TWFE_METHOD
     rows = {
@@ -171,6 +173,14 @@ def _design(column: Column, label: Labeller) -> Block:
         "Outcome": " - ".join(map(label, outcomes if isinstance(outcomes, list) else [outcomes])),
         "Observations": f"{sample.used.rows:,}{scope}",
         "Clusters": f"{sample.used.clusters:,}{scope}",
+        "Observations, first stage": ""
+        if sample.treatment is None
+        else f"{sample.treatment.used.rows:,}",
+        "Instrument": label(specification.instrument) if specification.by_moves else "",
+        "Events": wording.moves(specification),
+        "Group effects": ""
+        if specification.absorb is None
+        else label(wording.name_of(specification.absorb)),
         "Controls": "all others" if twfe else wording.controls(specification),
         "Covariates": ", ".join(map(label, covariates)),
         "Weights": "" if specification.weights is None else label(specification.weights),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,27 +18,32 @@ _MOST_COVARIATES = 25
 _MOST_NAMES = 60
 
 
-def cohort_means(
-    means: list[tuple[str, pd.DataFrame]], starts: dict[str, int], axes: Sequence[Axes] | None
-) -> list[Axes]:
-    """`starts` has the position of each cohort's first exposed period."""
+class Means(NamedTuple):
+    variable: str
+    frame: pd.DataFrame  # periods by cohorts
+    starts: dict[str, int]  # the position of each cohort's first exposed period
+
+
+def cohort_means(means: list[Means], axes: Sequence[Axes] | None, *, by_moves: bool) -> list[Axes]:
     panels = style.axes_for(axes, len(means))
-    for (name, frame), ax in zip(means, panels, strict=True):
+    # Two tables may have different cohorts, and one legend serves both.
+    order = list(dict.fromkeys(cohort for each in means[::-1] for cohort in each.frame))
+    for (name, frame, starts), ax in zip(means, panels, strict=True):
         x = style.positions(ax, frame.index)
-        for at, cohort in enumerate(frame):
+        for cohort in frame:
+            at = order.index(cohort)
             look = style.series(at)
             look.update(linestyle=style.dashes(at), linewidth=1.1)
             if cohort == "never":
                 look = {"color": "black", "linewidth": 2.2}
+            elif cohort in starts:
+                dotted: dict[str, Any] = {"linestyle": ":", "linewidth": 1, "zorder": 0}
+                ax.axvline(x[starts[cohort]], color=look["color"], **dotted)
             ax.plot(x, frame[cohort], label=style.text(cohort.strip("'")), **look)
-        for at, cohort in enumerate(frame):
-            if cohort in starts:
-                colour = style.series(at)["color"]
-                ax.axvline(x[starts[cohort]], color=colour, linestyle=":", linewidth=1, zorder=0)
         ax.set(xlabel=style.text(frame.index.name), ylabel=f"mean {style.text(name)}")
-    columns = 1 + (means[0][1].shape[1] - 1) // 14
+    columns = 1 + (len(order) - 1) // 14
     panels[-1].legend(
-        title="cohort\n(dotted: exposed)",
+        title="first move\n(dotted)" if by_moves else "cohort\n(dotted: exposed)",
         title_fontsize="small",
         frameon=False,
         fontsize="small",

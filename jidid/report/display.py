@@ -18,7 +18,7 @@ MOST_DIGITS = 99
 _MOST_DECIMALS = 7  # that are chosen unasked; beyond, numbers are written with an exponent
 # Rows that differ in these columns may be in different units, and get decimals of their own.
 _SCALES = ("outcome", "component", "term")
-_COUNTS = ("rows", "units", "clusters", "trimmed")
+_COUNTS = ("rows", "units", "clusters", "trimmed", "moves")
 _KEYS = ("cohort", "time", "event_time", "group", "cluster", "exposed", "control")
 
 
@@ -186,6 +186,12 @@ def estimates(
     if not cells:
         return pd.DataFrame(body)
     body |= {name: [f"{n:,}" for n in frame[f"n_{name}"]] for name in ("exposed", "control")}
+    if "mean_move" in frame:
+        body["mean move"] = list(
+            map(number_format([frame["mean_move"].median()], None), frame["mean_move"])
+        )
+        if frame["n_down"].any():
+            body |= {name: [f"{n:,}" for n in frame[f"n_{name}"]] for name in ("up", "down")}
     if (frame["status"] != "ok").any():
         body["status"] = list(frame["status"])
     return pd.DataFrame(body)

@@ -47,10 +47,16 @@ class Page:
         self.notes(sheet.notes)
 
     def figure(
-        self, draw: Callable[[Any], Any], description: str, width: float, panels: int = 0
+        self,
+        draw: Callable[[Any], Any],
+        description: str,
+        width: float,
+        panels: int = 0,
+        height: float = style.HEIGHT,
     ) -> None:
         """`width` is in inches. `draw` takes a list of so many panels or, with 0, one axes."""
-        image = base64.b64encode(style.picture({"": (draw, panels)}, width, "png")).decode()
+        picture = style.picture({"": (draw, panels)}, width, "png", height)
+        image = base64.b64encode(picture).decode()
         self._blocks.append(_Block(description, image=image, width=round(_PIXELS_PER_INCH * width)))
 
     def render(self) -> str:

@@ -15,6 +15,7 @@ from jidid.report.display import label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+HEIGHT = 3.9  # of a panel, in inches
 _COLOURS = ("#1b3a5c", "#d55e00", "#009e73", "#8c5aa8", "#56b4e9", "#7a5c00", "#cc79a7")
 _MARKERS = "osD^vPX<>*"
 _DASHES = ("-", "--", "-.", ":")
@@ -40,11 +41,13 @@ def text(value: Any) -> str:
     return f" {shown}" if shown.startswith("_") else shown
 
 
-def axes_for(given: Sequence[Axes] | None, count: int, width: float = 6.4) -> list[Axes]:
+def axes_for(
+    given: Sequence[Axes] | None, count: int, width: float = 6.4, height: float = HEIGHT
+) -> list[Axes]:
     if given is None:
         import matplotlib.pyplot as plt
 
-        size = (width if count == 1 else 3.9 * count, 3.9)
+        size = (width if count == 1 else HEIGHT * count, height)
         given = plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
     axes = list(np.ravel(np.array(given, object)))
     if len(axes) != count:
@@ -78,14 +81,19 @@ def legend(axes: Sequence[Axes], handles: Sequence[Any]) -> None:
         )
 
 
-def picture(rows: dict[str, tuple[Callable[[Any], Any], int]], width: float, kind: str) -> bytes:
+def picture(
+    rows: dict[str, tuple[Callable[[Any], Any], int]],
+    width: float,
+    kind: str,
+    height: float = HEIGHT,
+) -> bytes:
     """A file's contents, made without pyplot. Each row has a title, a plot and its panels.
 
     A plot with 0 panels takes one axes, and not a list.
     """
     from matplotlib.figure import Figure
 
-    figure, image = Figure(figsize=(width, 3.9 * len(rows)), layout="constrained"), io.BytesIO()
+    figure, image = Figure(figsize=(width, height * len(rows)), layout="constrained"), io.BytesIO()
     parts = [figure] if len(rows) == 1 else list(np.ravel(figure.subfigures(len(rows))))  # type: ignore[arg-type]
     for part, (title, (draw, panels)) in zip(parts, rows.items(), strict=True):
         axes = part.subplots(1, panels or 1, squeeze=False)[0]

@@ -62,10 +62,18 @@ def titled(title: str, facts: Facts) -> str:
 
 def header(facts: Facts) -> list[str]:
     """The variables, the data, the method and the inference, a line each."""
-    specification = facts.specification
+    specification, data = facts.specification, _data(facts.specification, facts.samples)
+    design = [f"{data}; controls: {controls(specification)}"]
+    if specification.by_moves:
+        design = [data, f"instrument: {specification.instrument}; {_comparison(specification)}"]
+    second = [sample.treatment for sample in facts.samples if sample.treatment is not None]
+    if second:
+        design.insert(
+            1, f"first stage from {specification.treatment_data}: {_data(specification, second)}"
+        )
     return [
         _variables(specification, whole=not facts.part),
-        f"{_data(specification, facts.samples)}; controls: {controls(specification)}",
+        *design,
         f"{_method(specification)}; standard errors: {_errors(facts)}",
         _inference(facts.inference),
     ]
@@ -74,7 +82,29 @@ def header(facts: Facts) -> list[str]:
 def controls(specification: Specification) -> str:
     if specification.method == TWFE_METHOD:
         return "every other cohort"
-    return _CONTROLS[specification.control]
+    if not specification.by_moves:
+        return _CONTROLS[specification.control]
+    if specification.control == "notyet":
+        return "staying put meanwhile" if specification.moves == "all" else "not yet moved"
+    return {"never": "never moving", "dose": "other doses"}[specification.control]
+
+
+def moves(specification: Specification) -> str:
+    """Which moves of the instrument are events; empty in the paper's design."""
+    if not specification.by_moves or specification.method == TWFE_METHOD:
+        return ""
+    return {"all": "every move", "first": "first moves", None: "moves"}[specification.moves]
+
+
+def _comparison(specification: Specification) -> str:
+    if specification.method == TWFE_METHOD:
+        return "its level, against all other units and periods"
+    if specification.control == "dose":
+        return f"{moves(specification)}, larger against smaller or none"
+    against = "never move"
+    if specification.control == "notyet":
+        against = "stay put meanwhile" if specification.moves == "all" else "have not yet moved"
+    return f"{moves(specification)}, against those who {against}"
 
 
 def clustering(specification: Specification) -> str:
@@ -115,20 +145,27 @@ def _data(specification: Specification, samples: Sequence[Sample]) -> str:
         f"panel of {_count(samples, 'unit')}" if specification.panel else "repeated cross-sections"
     )
     data = f"{kind}, {_count(samples, 'row')}"
+    if specification.absorb is not None:
+        data += f", {name_of(specification.absorb)} effects"
     return f"{data} in all subgroups" if samples[0].all_subgroups else data
 
 
 def _method(specification: Specification) -> str:
     words = [_METHODS.get(specification.method, specification.method)]
+    doses = specification.control == "dose" and specification.method != TWFE_METHOD
+    if doses:
+        words = [words[0].replace("doubly robust", "partially linear slopes")]
     for role, model, default in (
         ("outcome", specification.outcome_model, "linear"),
         ("treatment", specification.treatment_model, "linear"),
-        ("propensity", specification.propensity_model, "logit"),
+        ("dose" if doses else "propensity", specification.propensity_model, "logit"),
     ):
         if model != default:
             words.append(f"{model} {role} model")
     if specification.composition == "changing":
         words.append("changing composition")
+    if specification.overlap == "drop":
+        words.append("on common support")
     if specification.rebase and specification.rebase_window:
         low, high = ("the end" if end is None else show(end) for end in specification.rebase_window)
         words.append(f"rebased ({specification.rebase}, {low} to {high})")

@@ -2,150 +2,148 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from jidid.design.columns.variables import components_of
 from jidid.design.rows.sample import WHOLE, missing
 from jidid.engine import Problem, Run, solve
-from jidid.estimands.groups import CONTROL, EXPOSED
-from jidid.inference.cells import OK, CellTable
-from jidid.inference.first_stage import with_statuses
-from jidid.inference.state import State, StateParts
+from jidid.inference.first_stage import first_stage_notes, with_statuses
+from jidid.inference.state import State
+from jidid.notes import Note, distinct, merged
 from jidid.options import Options
-from jidid.passes.solution import Solution
-from jidid.results.cautions import Cautions
-from jidid.results.lineage import Restriction
+from jidid.passes.solution import Role, Solution
+from jidid.passes.solutions import Solutions
+from jidid.results import two_samples
+from jidid.results.cautions import Cautions, one_direction
+from jidid.results.lineage import Origin, Restriction
+from jidid.results.origins import find_origins
 from jidid.results.part import Part
-from jidid.results.record import Record, Whole, own_state, side_by_side
+from jidid.results.record import Derivation, Record, Whole, own_state, side_by_side
 from jidid.specification import Sample
 from jidid.variance.joint import joint_state
 
-
-class _Placed(NamedTuple):
-    part: Part
-    entries: Int[np.ndarray, " entries"]  # in the joint state
+_DIRECTIONS = {False: "For moves up", True: "For moves down"}
 
 
 def fit_record(problem: Problem) -> Record:
     """A whole fit: solve the cells, estimate their covariance, and make the parts."""
-    options = problem.options
     with problem.team.together():
         solutions = solve(problem)
-        state, positions = joint_state(solutions)
-        placed = [
-            each
-            for place, solution in enumerate(solutions)
-            for each in _parts(options, place, solution, state, positions[place])
-        ]
-    placed.sort(key=lambda each: options.outcomes.index(_outcome(each.part, options)))
-    parts = tuple(each.part for each in placed)
-    entries = side_by_side([each.entries for each in placed], parts)
-    whole = _whole(options, solutions) if parts[0].key else None
-    return Record(parts, own_state(state, entries, parts), whole, run=Run(problem, solutions))
+        origins = find_origins(problem.options, solutions)
+        record = _Assembler(problem.options, solutions).record(origins)
+    return replace(record, run=Run(problem, solutions))
 
 
-def _outcome(part: Part, options: Options) -> Any:
-    return part.key.get("outcome", options.outcome)
+class _Assembler:
+    """Each of an origin's sources is made a part first. If it has several, they are then joined."""
 
+    def __init__(self, options: Options, solutions: Solutions) -> None:
+        self._options, self._solutions = options, solutions
+        self._second = next((each for each in solutions if each.role is Role.TREATMENT), None)
+        self._on_labels = two_samples.check_labels(solutions) if self._second else []
+        self._state, self._positions = joint_state(solutions)
+        self._cautions = [Cautions(solution) for solution in solutions]
+        first = solutions[0]
+        ratio = first.program.outputs == 2 or self._second is not None
+        self._specification = options.specification(ratio=ratio, by_moves=first.design.by_moves)
 
-def _parts(
-    options: Options,
-    place: int,
-    solution: Solution,
-    state: State,
-    positions: Int[np.ndarray, "outcomes entries"],
-) -> Iterator[_Placed]:
-    """A solution's parts, by subgroup and then by outcome and component."""
-    design, at = solution.design, solution.entries
-    table, cautions = _cell_table(solution), Cautions(solution)
-    components = components_of(options.estimand)
-    shared = options.specification(ratio=solution.program.outputs == 2)
-    names = shared.outcome if isinstance(shared.outcome, list) else [shared.outcome]
-    small = solution.tiling.small_subgroups
+    def record(self, origins: list[Origin]) -> Record:
+        made = [[self._source(origin, each) for each in origin.sources] for origin in origins]
+        parts = tuple(part for sources in made for part, _ in sources)
+        entries = side_by_side([entries for sources in made for _, entries in sources], parts)
+        whole = self._whole() if origins[0].key else None
+        record = Record(parts, own_state(self._state, entries, parts), whole)
+        if origins[0].join is not None:
+            record = self._joined(record, origins)
 
-    starts = np.flatnonzero(np.diff(table.part, prepend=-1))
-    for rows in np.split(np.arange(len(table)), starts[1:]):
-        by = design.cells.by[rows[0]]
-        nth_outcome, nth_component = divmod(design.cells.component[rows[0]], len(components))
-        outcome, subgroup = design.names.outcomes[nth_outcome], design.subgroups[by]
-        sizes, share = np.unique(table.share[rows], return_inverse=True)
-        entries = StateParts(at.reduced_form[rows], at.first_stage[rows], at.size[sizes]).joined()
-        cells = replace(table.take(rows), share=share, part=np.zeros(len(rows), int))
+        finished = []
+        for at, (origin, part) in enumerate(zip(origins, record.parts, strict=True)):
+            state = own_state(record.state, record.entries(at), [part])
+            notes = distinct([*part.notes, *first_stage_notes(part.cells, state)])
+            finished.append(replace(part, notes=notes, lineage=origin))
+        return replace(record, parts=tuple(finished))
+
+    def _source(
+        self, origin: Origin, source: Restriction
+    ) -> tuple[Part, Int[np.ndarray, " entries"]]:
+        """With its entries in the joint state."""
+        solution, outcome = self._solutions[source.solution], self._outcome(origin)
+        by = solution.design.cells.by[source.positions[0]]
+        names = self._specification.outcome
+        name = names[self._options.outcomes.index(outcome)] if isinstance(names, list) else names
         part = Part(
-            key=_key(options, outcome, subgroup, components[nth_component]),
-            specification=replace(shared, outcome=names[options.outcomes.index(outcome)]),
-            cells=cells,
-            sample=_sample(solution, outcome, subgroup),
+            key=origin.key,
+            specification=replace(self._specification, outcome=name),
+            cells=source.cells,
+            sample=_sample(solution, outcome, solution.design.subgroups[by]),
             notes=(),
-            small=bool(small[by]),
+            small=bool(solution.tiling.small_subgroups[by]),
         )
-        joint = positions[nth_outcome, entries]
-        own = own_state(state, joint, [part])
-        part = replace(part, cells=with_statuses(cells, own.value, np.diag(own.covariance)))
-        lineage = Restriction(place, part.cells, rows, entries)
-        yield _Placed(replace(part, notes=cautions.on(part, own, rows), lineage=lineage), joint)
+        entries = self._positions[source.solution][source.outcome, source.entries]
+        if source.role is Role.SIZES:
+            return part, entries
+        own: State = own_state(self._state, entries, [part])
+        part = replace(part, cells=with_statuses(part.cells, own.value, np.diag(own.covariance)))
+        notes = self._cautions[source.solution].on(part, own, source.positions)
+        return replace(part, notes=notes), entries
+
+    def _outcome(self, origin: Origin) -> Any:
+        return origin.key.get("outcome", self._options.outcome)
+
+    def _joined(self, record: Record, origins: list[Origin]) -> Record:
+        derivations, first = [], 0
+        for origin in origins:
+            inputs = tuple(range(first, first + len(origin.sources)))
+            first += len(inputs)
+            parts = dict(zip(origin.sources, (record.parts[at] for at in inputs), strict=True))
+            assert origin.join is not None
+            derivations.append(Derivation(origin.join, inputs, self._facts_of(parts)))
+        return record.derived(derivations, record.whole)
+
+    def _facts_of(self, parts: dict[Restriction, Part]) -> Part:
+        """The first source's, with what the others add."""
+        ours, theirs = (
+            {source.down: part for source, part in parts.items() if source.role is role}
+            for role in (Role.OUTCOMES, Role.TREATMENT)
+        )
+        first = next(iter(ours.values()))
+        notes, sample = _over_directions(ours), first.sample
+        if theirs:
+            other = next(iter(theirs.values())).sample
+            sample = two_samples.sample(sample, other)
+            notes = merged({"In data": notes, "In treatment_data": _over_directions(theirs)}, "")
+            notes += [*self._on_labels, *two_samples.on_cells(ours, theirs)]
+        small = any(part.small for part in parts.values())
+        return replace(first, sample=sample, notes=tuple(notes), small=small)
+
+    def _whole(self) -> Whole:
+        outcomes = self._options.outcomes
+        own = [each for each in self._solutions if each.role is Role.OUTCOMES]
+        solution_of = {name: each for each in own for name in each.design.names.outcomes}
+        samples = [_sample(solution_of[name], name, WHOLE) for name in outcomes]
+        if self._second is not None:
+            other = _sample(self._second, None, WHOLE)
+            samples = [two_samples.sample(sample, other) for sample in samples]
+        if all(sample == samples[0] for sample in samples):
+            samples = samples[:1]
+        shared = {
+            id(each): each.tiling.account.shared_clusters(each.design.subgroups) for each in own
+        }
+        by_outcome = tuple(shared[id(solution_of[name])] for name in outcomes)
+        return Whole(self._specification, tuple(samples), by_outcome)
 
 
-def _key(options: Options, outcome: Any, subgroup: Any, component: Any) -> dict[str, Any]:
-    key = {}
-    if isinstance(options.outcome, list):
-        key["outcome"] = outcome
-    if options.by is not None:
-        key["group"] = subgroup
-    if options.estimand.components is not None:
-        key["component"] = component
-    return key
+def _over_directions(parts: dict[bool, Part]) -> list[Note]:
+    notes = merged({_DIRECTIONS[down]: part.notes for down, part in parts.items()}, "")
+    return [*notes, *one_direction([part.cells for part in parts.values()])]
 
 
 def _sample(solution: Solution, outcome: Any, subgroup: Any) -> Sample:
-    names = solution.design.names
-    # The rows that lack these outcomes were counted under the first of them.
-    renamed = {missing(names.outcome): missing(outcome)}
+    names, renamed = solution.design.names, {}
+    if solution.role is Role.OUTCOMES:
+        # The rows that lack these outcomes were counted under the first of them.
+        renamed = {missing(names.outcome): missing(outcome)}
     return solution.tiling.account.sample(subgroup, panel=names.panel, renamed=renamed)
-
-
-def _whole(options: Options, solutions: tuple[Solution, ...]) -> Whole:
-    solution_of = {name: each for each in solutions for name in each.design.names.outcomes}
-    samples = [_sample(solution_of[name], name, WHOLE) for name in options.outcomes]
-    if all(sample == samples[0] for sample in samples):
-        samples = samples[:1]
-    shared = {
-        id(each): each.tiling.account.shared_clusters(each.design.subgroups) for each in solutions
-    }
-    return Whole(
-        options.specification(ratio=solutions[0].program.outputs == 2),
-        tuple(samples),
-        tuple(shared[id(solution_of[name])] for name in options.outcomes),
-    )
-
-
-def _cell_table(solution: Solution) -> CellTable:
-    design, split = solution.design, solution.splits[0]
-    cells = design.cells
-    n_exposed, n_control = (
-        split.moments.count[split.plan.sample_of[group], 0].round().astype(np.int64)
-        for group in (EXPOSED, CONTROL)
-    )
-    status = np.full(len(cells), OK, object)
-    status[list(solution.failures)] = [str(reason) for reason in solution.failures.values()]
-    return CellTable(
-        cohort=design.clock.labels(design.cohorts[cells.cohort]),
-        time=design.clock.labels(design.periods[cells.time]),
-        event_time=cells.event_time,
-        post=cells.post,
-        anticipating=cells.anticipating,
-        n_exposed=n_exposed,
-        n_control=n_control,
-        status=status,
-        share=cells.by * len(design.cohorts) + cells.cohort,
-        part=cells.by * len(design.positions) + cells.component,
-        base_event_time=cells.base_event_time,
-        clusters=solution.tiling.arms.sides,
-        # A cohort's sets of controls are nested, so their sizes tell them apart.
-        control_set=cells.controls.sum(1),
-    )

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jidid.design.moves.cutting import level_term
 from jidid.errors import counted, listing, show
 from jidid.inference.cells import CellTable, cohorts_named
-from jidid.inference.first_stage import first_stage_notes
 from jidid.inference.state import FEW_CLUSTERS, State, StateParts
 from jidid.notes import Kind, Note, distinct
 from jidid.passes.failures import Failure
 from jidid.passes.rank import redundant_columns
-from jidid.passes.solution import Solution
+from jidid.passes.solution import Role, Solution
 from jidid.passes.totals import EXTREME_PROPENSITY
 from jidid.results.part import Part
 
@@ -49,7 +49,6 @@ class Cautions:
                 *self._failures(part.cells, cells),
                 *_no_interval(part, state),
                 *self._overlap(part.cells, cells),
-                *first_stage_notes(part.cells, state),
             ]
         )
 
@@ -67,7 +66,8 @@ class Cautions:
         parts = (state.value, np.diag(state.covariance))
         moves = any(part.cells.read(each, "reduced_form", live).any() for each in parts)
         preset = self._solution.estimator.method.preset
-        if extent.low == extent.high or (preset and len(live) and not moves):
+        constant = extent.low == extent.high or (preset and len(live) and not moves)
+        if constant and self._solution.role is Role.OUTCOMES:  # a treatment's is a zero first stage
             yield Note(
                 Kind.CONSTANT,
                 f"The outcome {show(specification.outcome)} is constant, or changes by the same "
@@ -80,19 +80,21 @@ class Cautions:
         """Whether each subgroup's treatment takes a value other than 0 and 1."""
         design, tiles = self._solution.design, self._solution.tiling.splits[0]
         found = np.zeros(len(design.subgroups), int)
-        if design.names.treatment is None or design.extents[1].not_binary is None:
+        at = 0 if self._solution.role is Role.TREATMENT else 1  # there it is the outcome
+        if (at and design.names.treatment is None) or design.extents[at].not_binary is None:
             return found > 0
-        if len(found) == 1:
+        if len(found) == 1 or design.names.absorb is not None:  # its tiles hold no raw values
             return found == 0
         by = tiles.groups.by[tiles.group]
         for tile in range(len(by)):
             if not found[by[tile]]:
-                treatment = tiles.slabs[tiles.slab[tile]].values[tiles.position[tile], 1]
+                treatment = tiles.slabs[tiles.slab[tile]].values[tiles.position[tile], at]
                 found[by[tile]] = ((treatment != 0) & (treatment != 1)).any()
         return self._solution.team.sum(found) > 0
 
     def _covariates(self, subgroup: int) -> Iterator[Note]:
-        if redundant := self._redundant[subgroup]:
+        unasked = level_term(self._solution.design.names.instrument)
+        if redundant := [name for name in self._redundant[subgroup] if name != unasked]:
             text = f"Constant or redundant covariates are dropped: {listing(redundant, 20)}."
             yield Note(Kind.LEFT_OUT, text)
 
@@ -146,6 +148,21 @@ class Cautions:
             with np.errstate(all="ignore"):
                 concentrated |= total**2 / squares / controls < _LOW_EFFECTIVE_SHARE
         return concentrated
+
+
+def one_direction(tables: list[CellTable]) -> list[Note]:
+    """Of the cells of moves up and of moves down, if there are both."""
+    if len(tables) < 2:
+        return []
+    up, down = tables
+    rows = down.positions_of(up)
+    if not (lopsided := (rows >= 0) & (up.failed != down.failed[rows])).any():
+        return []
+    text = (
+        f"In {up.names(lopsided)} only one direction of the moves has an estimate, and the cell is "
+        "that one's alone."
+    )
+    return [Note(Kind.LEFT_OUT, text, "See n_up and n_down.")]
 
 
 def single_clusters(cells: CellTable) -> Bool[np.ndarray, "cells 2"]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.analyses import diagnostics
+from jidid.analyses import diagnostics, instrument
 from jidid.analyses.bloom import Bloom, bloom
 from jidid.analyses.bootstrap import bootstrapped
 from jidid.analyses.heterogeneity import Heterogeneity, heterogeneity
@@ -28,7 +28,7 @@ from jidid.inference.pretest import pretest
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates
 from jidid.notes import warn
-from jidid.report import diagnostic_plots, plots
+from jidid.report import diagnostic_plots, instrument_plots, plots
 from jidid.report.files import write_atomically
 from jidid.report.tables import PrintedFrame
 from jidid.results import saving
@@ -65,7 +65,9 @@ class CellResult(Result):
         df = self._estimates().df
         if not cells.post.all():
             df = np.where(cells.post, df, self._estimates("reduced_form").df)
-        return pd.DataFrame(columns | counts | {"status": cells.status, "df": df})
+        return pd.DataFrame(
+            columns | counts | {"status": cells.status, "df": df} | cells.move_columns()
+        )
 
     def influence(self, of: str | None = None) -> pd.DataFrame:
         """The influence of each unit (each row, in cross-sections) on each cell.
@@ -275,7 +277,26 @@ class Fit(CellResult):
 
     def plot_means(self, axes: Sequence[Axes] | None = None) -> Any:
         """Each cohort's mean treatment and outcome over time, with its date of exposure."""
-        return diagnostic_plots.cohort_means(*diagnostics.cohort_means(self._record), axes)
+        means, by_moves = (
+            diagnostics.cohort_means(self._record),
+            self._record.specification.by_moves,
+        )
+        return diagnostic_plots.cohort_means(means, axes, by_moves=by_moves)
+
+    def plot_instrument(self, ax: Axes | None = None) -> Axes:
+        """A map of units by periods, with the instrument's level and a mark at each move.
+
+        It shows at most 400 units. In the paper's design it has a line for each cohort.
+        """
+        return instrument_plots.path_map(instrument.path_map(self._record), ax)
+
+    def plot_dose(self, axes: Sequence[Axes] | None = None) -> Any:
+        """Under `control="dose"`, the changes in treatment and outcome in 20 bins of the dose.
+
+        Each is less what the cell's covariates predict, so the lines' slopes are the pooled first
+        stage and reduced form.
+        """
+        return instrument_plots.dose_bins(instrument.dose_bins(self._record), axes)
 
     def plot_overlap(self, ax: Axes | None = None, *, cell: tuple[Any, Any] | None = None) -> Axes:
         """The propensities of the exposed and the controls, in one cell or in the worst."""

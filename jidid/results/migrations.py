@@ -66,6 +66,7 @@ def from_version_2(fit: Saved) -> Saved:
     # Not-yet controls were not recorded. Cells with equally many had the same ones.
     never = fit["options"]["control"] == "never"
     cells["control_set"] = [1] * len(part) if never else cells["n_control"]
+    cells["moves"] = [[]] * len(part)
     specification = fit["options"] | {
         "ratio": fit["form"] != "level",
         "difference": "difference" in fit["parts"][0]["key"],
@@ -120,7 +121,7 @@ def _some_cells(cells: Saved, rows: np.ndarray) -> Saved:
 
 def _sample(frame: Saved) -> Saved:
     lines = [[line, *counts] for line, counts in zip(frame["index"], frame["data"], strict=True)]
-    return {"lines": lines, "notes": [], "all_subgroups": False}
+    return {"lines": lines, "notes": [], "all_subgroups": False, "moves": None, "treatment": None}
 
 
 def _note(text: str) -> Saved:

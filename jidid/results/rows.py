@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jidid.design.study import Study
 from jidid.engine import Run
 from jidid.errors import InputError
 from jidid.influence.block import basis
-from jidid.passes.solution import Solution
+from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.results.lineage import Lineage, Replayed, Restriction, States
 from jidid.results.record import Record, side_by_side
@@ -24,7 +25,7 @@ class Located(NamedTuple):
 
     solution: Solution
     cells: Int[np.ndarray, " some"]  # among the solution's
-    rows: Int[np.ndarray, " some"]  # among the record's
+    rows: Int[np.ndarray, " some"]  # among the record's; twice, if a cell has both directions
 
 
 @dataclass(frozen=True)
@@ -50,28 +51,53 @@ class Rows:
     def replay(self, root: Float[np.ndarray, " root"]) -> Replayed:
         """The cells and state that a record of one part would have had after another fit."""
         (lineage,) = self.lineages
-        return lineage.replay(self._split(root))
+        states = self._split(root)
+        return lineage.replay(lambda origin: origin.under(states))
 
     def solution_of(self, source: Restriction) -> Solution:
         return self.solutions[self.places.index(source.solution)]
 
     def located(self) -> list[Located]:
-        """Every cell of the record, solution by solution."""
-        places, cells = [], []
+        """The cells behind the record's estimates, solution by solution."""
+        if any(part.specification.difference for part in self.record.parts):
+            raise InputError(
+                "This describes one group, and the fit is a difference of two.",
+                advice=f"Call {self.call} on each group's fit.",
+            )
+        found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+        first = 0
         for part, lineage in zip(self.record.parts, self.lineages, strict=True):
-            source, *others = lineage.sources
-            if others:
-                raise InputError(
-                    "This describes one group, and the fit is a difference of two.",
-                    advice=f"Call {self.call} on each group's fit.",
-                )
-            cells.append(source.positions[source.cells.positions_of(part.cells)])
-            places.append(np.full(len(part.cells), source.solution))
-        place, cell = np.concatenate(places), np.concatenate(cells)
+            for source in lineage.sources:
+                if source.role is not Role.SIZES:
+                    at = source.cells.positions_of(part.cells)
+                    pair = source.positions[at[at >= 0]], first + np.flatnonzero(at >= 0)
+                    found.setdefault(source.solution, []).append(pair)
+            first += len(part.cells)
         return [
-            Located(solution, cell[place == at], np.flatnonzero(place == at))
-            for at, solution in zip(self.places, self.solutions, strict=True)
+            Located(
+                self.solutions[self.places.index(place)],
+                *map(np.concatenate, zip(*pairs, strict=True)),
+            )
+            for place, pairs in sorted(found.items())
         ]
+
+    def of_one_table(self, why: str) -> Located:
+        """For a call that needs the outcome and the treatment of the same rows."""
+        if self.record.specification.treatment_data is not None:
+            raise InputError(
+                f"{why}, and this fit's treatment is from another table.",
+                advice=f"Call {self.call} on a fit to one table.",
+            )
+        return self.located()[0]
+
+    @contextmanager
+    def read_again(self, solution: Solution) -> Iterator[Study]:
+        """A solution's units as the table has them, before they were cut or reweighted."""
+        place = next(
+            at for at, each in zip(self.places, self.solutions, strict=True) if each is solution
+        )
+        with run_of(self.record, self.call).study(place) as study:
+            yield study
 
     def _split(self, root: Any) -> States:
         return dict(zip(self.places, (root[at] for at in self.solutions.slices), strict=True))

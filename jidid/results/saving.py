@@ -98,7 +98,7 @@ def _save_part(part: Part) -> Saved:
 
 
 def _read_part(saved: Saved) -> Part:
-    types = {"base_event_time": float, "clusters": float, "status": object}
+    types = {"base_event_time": float, "clusters": float, "moves": float, "status": object}
     cells: dict[str, Any] = {
         name: _index(values) if isinstance(values, dict) else np.array(values, types.get(name))
         for name, values in saved["cells"].items()
@@ -132,12 +132,20 @@ def _save_sample(sample: Sample) -> Saved:
         "lines": [[line, *counts] for line, counts in sample.lines.items()],
         "notes": list(map(asdict, sample.notes)),
         "all_subgroups": sample.all_subgroups,
+        "moves": sample.moves and list(sample.moves.items()),
+        "treatment": sample.treatment and _save_sample(sample.treatment),
     }
 
 
 def _read_sample(saved: Saved) -> Sample:
     lines = {line: Counts(*counts) for line, *counts in saved["lines"]}
-    return Sample(lines, _read_notes(saved["notes"]), saved["all_subgroups"])
+    return Sample(
+        lines,
+        _read_notes(saved["notes"]),
+        saved["all_subgroups"],
+        saved["moves"] and dict(saved["moves"]),
+        saved["treatment"] and _read_sample(saved["treatment"]),
+    )
 
 
 def _read_notes(saved: list[Saved]) -> tuple[Note, ...]:

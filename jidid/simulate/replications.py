@@ -124,6 +124,11 @@ class _Stack:
         self, name: str, call: dict[str, Any], summary: Callable[[Any], pd.DataFrame] | None
     ) -> tuple[pd.DataFrame, tuple[Note, ...]]:
         table, stacked, groups = self.table.copy(deep=False), dict(call), [None]
+        if call.get("treatment_data") is not None:
+            raise InputError(
+                "A Monte Carlo draws one table for each replication, and treatment_data would be "
+                "the same in all. Call jidid.estimate in a loop of your own."
+            )
         table[_REPLICATION], stacked["by"] = self.position, _REPLICATION
         for option in ("unit", "instrument_by", "by"):
             if call.get(option) is not None:
@@ -136,7 +141,8 @@ class _Stack:
         if len(np.unique(position)) < len(self.numbers):
             raise InputError("A replication has no usable row. Check the simulator's columns.")
         assert record.whole is not None
-        asked = Options(**call).specification(ratio=record.specification.ratio)
+        found = record.specification
+        asked = Options(**call).specification(ratio=found.ratio, by_moves=found.by_moves)
         whole, parts = replace(record.whole, specification=asked), []
         for part, at in zip(record.parts, group, strict=True):
             key = {n: v for n, v in (part.key | {"group": groups[at]}).items() if v is not None}

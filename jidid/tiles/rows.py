@@ -45,7 +45,10 @@ def gather_by_slab(
             real &= slab.seen[position, now] & slab.seen[position, base]
         tile, row = np.nonzero(real)
         values = (
-            slab.values[position[:, None], variables, t].swapaxes(1, 2)[real] for t in (now, base)
+            slab.values[position[:, None], variables, min(t, slab.values.shape[2] - 1)].swapaxes(
+                1, 2
+            )[real]
+            for t in (now, base)
         )
         who = members.unit[position][real], members.cluster[position][real]
         yield Gathered(

@@ -53,6 +53,7 @@ class Members(NamedTuple):
     unit: Int[np.ndarray, "tiles rows"]
     cluster: Int[np.ndarray, "tiles rows"]
     size_weight: Float[np.ndarray, "tiles rows"] | None  # None: the weight. See `Tiles.size_weight`
+    dose: Float[np.ndarray, "tiles rows"] | None  # of episodes: the move, with its sign
 
 
 class Groups(NamedTuple):

@@ -10,8 +10,10 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jidid.design.design import Design
+from jidid.design.moves.account import MoveAccount
 from jidid.design.rows.admission import admit
 from jidid.design.rows.sample import Account
+from jidid.design.rows.support import Support
 from jidid.design.study import Study
 from jidid.design.timing.cells import Cells
 from jidid.notes import Note
@@ -49,14 +51,29 @@ class Tiling:
     def asymptotic(self) -> Tiling:
         return replace(self, small_subgroups=np.zeros_like(self.small_subgroups))
 
+    def of_other_rows(self) -> Tiling:
+        """For a second table. Its rows are labelled -1, -2, ..., so that none is the first's."""
+        names = self.design.names
+        if names.panel:
+            return self
+        ids = -1 - self.ids
+        return replace(self, ids=ids, clusters=ids if names.cluster is None else self.clusters)
+
     def with_cells(self, cells: Cells, team: Team) -> Tiling:
         """The same rows and choice of inference, for other cells."""
         design = replace(self.design, cells=cells)
         return replace(self, design=design, arms=count_arms(design, self.splits[0], team))
 
 
-def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: bool) -> Tiling:
-    design, names = study.design, study.design.names
+def tile(
+    study: Study,
+    support: Support | None,
+    inference: str,
+    hardware: Hardware,
+    team: Team,
+    on_disk: bool,
+) -> Tiling:
+    design, names = study.design if support is None else support.design, study.design.names
     sizes = {role: len(levels) for role, levels in design.levels.items()}
     sizes |= {"cohort": len(design.cohorts), "period": 1 if names.panel else len(design.periods)}
     sizes |= {"folds": int(np.max(study.folds)) + 1} if study.folds else {}
@@ -68,19 +85,32 @@ def tile(study: Study, inference: str, hardware: Hardware, team: Team, on_disk: 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]
     spool = Spool() if on_disk else None
     tallies, first = list(study.dropped), 0
+    moves = MoveAccount(design.subgroups, shared=names.instrument_by is not None)
     for batch in study.batches():
-        layout, codes, kept, own = admit(batch, design)
+        layout, codes, kept, copies, own, compared = admit(batch, study.design, support)
         key = reduce(np.add, (codes[role] * strides[role] for role in codes))
         cluster = None if names.cluster is None else batch.labels["cluster"].recode(study.clusters)
-        keys = [key + fold[first : first + layout.units] for fold in study.folds] or [key]
-        for slabs, each in zip(written, keys, strict=True):
-            placement = Placement(layout, kept, each, cluster, first)
+        count = batch.uncut.layout.units
+        folds = [fold[first : first + count] for fold in study.folds]
+        if batch.cut is not None and compared is not None:
+            folds = [fold[batch.cut.owner] for fold in folds]
+            by = batch.uncut.labels.get("by")
+            moves.add(
+                batch.cut, np.zeros(count, int) if by is None else design.codes("by", by), compared
+            )
+        for slabs, keys in zip(written, [key + fold for fold in folds] or [key], strict=True):
+            placement = Placement(layout, kept, keys, cluster, first)
             slabs += write_tiles(batch, placement, encoding, geometry, spool)
-        tallies, first = tallies + own, first + layout.units
+            for copy, units in copies.items():
+                as_copy = keys + (copy - codes["cohort"]) * strides["cohort"]
+                placement = placement._replace(kept=units, key=as_copy)
+                slabs += write_tiles(batch, placement, encoding, geometry, spool)
+        tallies, first = tallies + own, first + count
 
     written = written if spool is None else spool.mapped(written)
     splits = [_assemble(slabs, encoding, shape, team) for slabs in written]
-    account = Account(team.concatenate(tallies), design.cohort_of_code.to_dict())
+    by_subgroup = moves.close(design.clock, team) if design.by_moves else {}
+    account = Account(team.concatenate(tallies), design.cohort_of_code.to_dict(), by_subgroup)
     arms = count_arms(design, splits[0], team)
     return Tiling(
         design,

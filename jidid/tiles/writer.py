@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from jidid.design.columns.covariates import Covariate
 from jidid.design.rows.batch import Batch
-from jidid.design.rows.layout import Layout
+from jidid.design.rows.layout import Copied, Layout
 from jidid.runtime.arrays import aligned_empty, aligned_zeros, ranks_within, stable_order
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
@@ -36,7 +36,7 @@ class Written(NamedTuple):
 class Placement(NamedTuple):
     """Where a batch's units go."""
 
-    layout: Layout
+    layout: Layout | Copied
     kept: Int[np.ndarray, " kept"] | None  # None: all of them
     key: Int[np.ndarray, " units"]
     cluster: Int[np.ndarray, " units"] | None
@@ -104,8 +104,9 @@ class _Writer:
         }
         if self.categories:
             self.forms["codes"] = periods(self.categories), (shape.categories,), np.uint16
-        if layout.seen is not None:
-            self.forms["seen"] = layout.periods, (), bool
+        self.seen = layout.seen if batch.waves is None else batch.waves
+        if self.seen is not None:
+            self.forms["seen"] = self.seen.shape[1], (), bool
         self.lengths = {}
         for name, (depth, line, _) in self.forms.items():
             room = self.geometry.slab_bytes // (8 * self.geometry.rows * math.prod(line))
@@ -123,12 +124,13 @@ class _Writer:
         step = max(1, _GATHERED // (units.shape[1] * self.placement.layout.periods))
         for own in (slice(at, at + step) for at in range(0, len(units), step)):
             self._write(Slab(*(a if a is None else a[own] for a in slab)), units[own], real[own])
-        unit, cluster = self.placement.first_unit + units, self.placement.cluster
-        size_weight = self.batch.size_weight
+        cut, cluster, size_weight = self.batch.cut, self.placement.cluster, self.batch.size_weight
+        unit = self.placement.first_unit + (units if cut is None else cut.owner.take(units))
         return lines, Members(
             unit,
             unit if cluster is None else cluster.take(units),
             None if size_weight is None else size_weight.take(units) * real,
+            None if cut is None else cut.moves.episodes.dose.take(cut.episode.take(units)),
         )
 
     def _write(self, slab: Slab, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> None:
@@ -139,12 +141,13 @@ class _Writer:
             return feature.values.take(units)[:, None] if feature.per_unit else read(feature.values)
 
         for at, column in enumerate(batch.variables.arrays):
-            slab.values[:, at] = read(column)
+            per_unit = at == batch.variables.per_unit
+            slab.values[:, at] = column.take(units)[:, None] if per_unit else read(column)
         slab.weight[:] = real[:, None]
         if batch.weight is not None:
             slab.weight[:] *= by_period(batch.weight)
-        if slab.seen is not None and layout.seen is not None:
-            slab.seen[:] = layout.seen.take(units, axis=0).swapaxes(1, 2)
+        if slab.seen is not None and self.seen is not None:
+            slab.seen[:] = self.seen.take(units, axis=0).swapaxes(1, 2)
         centres = np.zeros(self.encoding.shape.k)
         centres[self.encoding.held] = self.encoding.centres[self.encoding.column]
         slab.numbers[:, :, 0] = 1.0

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from common import PLAIN, assert_same, fit, states
+from common import PLAIN, assert_same, fit, noted, states
 
 import jidid
 

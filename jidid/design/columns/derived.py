@@ -92,7 +92,8 @@ def with_derived(supply: Supply, names: Names, team: Team) -> Supply:
             if name in available:
                 raise InputError(f"{role}: the table already has a column {show(name)}. Rename it.")
             ids[name] = Recipe([name], name.parts, partial(_joined, name.parts))
-        elif role.startswith(("outcome", "treatment")) and is_expression(name, available):
+        elif _takes_an_expression(role, names) and is_expression(name, available):
+            role = "exposed" if role == "cohort" else role
             expression = Expression.parse(name)
             for column in expression.columns(available):
                 find_header(f"{role}={name!r}", column, available)
@@ -104,6 +105,12 @@ def with_derived(supply: Supply, names: Names, team: Team) -> Supply:
         supply = Derived(supply, list(ids.values()), team.size == 1)
     supply = Computing(supply, names.unit, names.time, team)
     return Derived(supply, list(expressions.values()), team.size == 1) if expressions else supply
+
+
+def _takes_an_expression(role: str, names: Names) -> bool:
+    if role == "cohort":
+        return names.start is not None  # then it is the column of the exposed
+    return role.startswith("outcome") or role in ("treatment", "instrument")
 
 
 def complete_rows(table: Table, names: Sequence[Any]) -> tuple[Bool[np.ndarray, " rows"], Table]:

@@ -46,6 +46,7 @@ class Variables:
     arrays: list[np.ndarray]  # the outcome first, then the treatment if there is one
     positions: list[dict[str, int]]  # for each outcome and component, where its variables are
     telling: int  # how many of the arrays tell one row from another
+    per_unit: int | None = None  # the position of one that has a value for each unit, not each row
 
 
 def components_of(estimand: Estimand) -> list[Hashable]:

@@ -1,6 +1,5 @@
 """Which of a batch's units a design takes, and the reason to drop each of the others."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,52 +7,78 @@ from jaxtyping import Bool, Int
 
 from jidid.design.design import Design
 from jidid.design.rows.batch import Batch
-from jidid.design.rows.layout import Layout, Scattered, widened
+from jidid.design.rows.layout import Copied, Layout
+from jidid.design.rows.placing import Placed, over_all_periods, placed, without_gaps
 from jidid.design.rows.sample import UNNEEDED, UNPAIRED, Entries, Tally, tally_by_subgroup
-from jidid.design.timing.cohorts import last_clean_period
+from jidid.design.rows.support import Support
 from jidid.reading.columns import Labels
 from jidid.specification import USED
 
+NO_BASE = "cohort has no base period"
+INCOMPLETE = "not seen in every period"
+NO_CONTROL = "no control in its category"
+
 
 class Admission(NamedTuple):
-    layout: Layout  # over all of the study's periods
+    layout: Layout | Copied  # over all of the study's periods
     codes: dict[str, Int[np.ndarray, " units"]]  # by role
     kept: Int[np.ndarray, " kept"] | None  # None: all of them
+    copies: dict[int, Int[np.ndarray, " some"]]  # the units that each copy of a cohort has
     tallies: list[Tally]
+    compared: Bool[np.ndarray, " units"] | None  # of episodes: exposed in a cell after the move
 
 
-def admit(batch: Batch, design: Design) -> Admission:
-    layout, periods, labels = batch.layout, design.periods, batch.labels
-    if design.names.panel:
-        layout = widened(layout, np.searchsorted(periods, batch.periods), len(periods))
-    codes = {
-        role: design.codes(role, labels[role]) for role in labels if role not in ("cluster", "unit")
-    }
-    clean = last_clean_period(design.cohorts, periods, design.clock, design.rules.anticipation)
-    keep, seen = (clean >= 0)[codes["cohort"]], layout.seen
-    lines = {"cohort has no base period": ~keep}
-    complete = design.rules.unbalanced == "complete"
-    if complete and seen is not None:
-        lines["not seen in every period"] = keep & ~seen.all(1)
-        keep = keep & seen.all(1)
-    needed, paired = _in_a_cell(design, layout, codes)
+def admit(batch: Batch, design: Design, support: Support | None) -> Admission:
+    place = placed(batch, design)
+    keep, lines, copies = place.kept, {NO_BASE: ~place.has_base}, dict[int, np.ndarray]()
+    if place.complete is not None:
+        lines[INCOMPLETE] = place.has_base & ~place.complete
+    if support is not None:
+        in_cohort, copies = support.membership(batch, place)
+        lines[NO_CONTROL] = keep & ~in_cohort
+        keep = keep & in_cohort
+        copies = {copy: units[keep[units]] for copy, units in copies.items()}
+
+    cells = design.cells
+    exposed = cells.cohort[:, None] == np.arange(len(design.cohorts))
+    needed, paired = _in_a_cell(design, batch, place, exposed | cells.controls)
     lines[UNNEEDED] = keep & ~needed
-    if seen is not None:
+    if paired is not needed:
         lines[UNPAIRED] = keep & needed & ~paired
     lines[USED] = keep & paired
+    compared, layout = None, place.layout
+    if batch.cut is not None:
+        compared = keep & _in_a_cell(design, batch, place, exposed & cells.post[:, None])[1]
+        lines, layout = _of_uncut_units(lines, batch), over_all_periods(batch.uncut, design)
     tallies = [
         tally
         for reason, units in lines.items()
         if units.any()
-        for tally in _tallies(reason, units, batch.labels, layout)
+        for tally in _tallies(reason, units, batch.uncut.labels, layout)
     ]
-    if complete and isinstance(layout, Scattered):
-        layout = replace(layout, seen=None)
-    return Admission(layout, codes, None if keep.all() else np.flatnonzero(keep), tallies)
+    tiled = place.layout if place.complete is None else without_gaps(place.layout)
+    kept = None if keep.all() else np.flatnonzero(keep)
+    return Admission(tiled, place.codes, kept, copies, tallies, compared)
+
+
+def _of_uncut_units(lines: dict[str, np.ndarray], batch: Batch) -> dict[str, np.ndarray]:
+    """A unit is used if any of its episodes is, and is otherwise in the first line that fits."""
+    assert batch.cut is not None
+    left, found = np.ones(batch.uncut.layout.units, bool), {}
+    for reason in (USED, INCOMPLETE, NO_CONTROL, UNPAIRED, NO_BASE):
+        if reason in lines:
+            found[reason] = np.zeros(len(left), bool)
+            found[reason][batch.cut.owner[lines[reason]]] = True
+            found[reason] &= left
+            left &= ~found[reason]
+    return found | {UNNEEDED: left}
 
 
 def _tallies(
-    reason: str, units: Bool[np.ndarray, " units"], labels: dict[str, Labels], layout: Layout
+    reason: str,
+    units: Bool[np.ndarray, " units"],
+    labels: dict[str, Labels],
+    layout: Layout | Copied,
 ) -> list[Tally]:
     """One of all these units, and one of each subgroup's."""
     count = int(np.count_nonzero(units))
@@ -78,26 +103,29 @@ def _tallies(
 
 
 def _in_a_cell(
-    design: Design, layout: Layout, codes: dict[str, np.ndarray]
+    design: Design, batch: Batch, place: Placed, reads: Bool[np.ndarray, "cells cohorts"]
 ) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
-    """Whether some cell needs each unit's cohort, and whether one can use the unit itself."""
-    cells, subgroups, cohorts = design.cells, len(design.subgroups), len(design.cohorts)
-    cell, cohort = np.nonzero(cells.controls | (cells.cohort[:, None] == np.arange(cohorts)))
+    """Whether some cell reads each unit's cohort, and whether one can use the unit itself."""
+    cells, codes, panel = design.cells, place.codes, design.names.panel
+    cohorts, periods = len(design.cohorts), len(design.periods)
+    cell, cohort = np.nonzero(reads)
     owner, time, base = cells.by[cell] * cohorts + cohort, cells.time[cell], cells.base[cell]
     own = codes["cohort"] + codes["by"] * cohorts if "by" in codes else codes["cohort"]
-    needed = np.zeros((subgroups * cohorts, len(design.periods)), bool)
+    needed = np.zeros((len(design.subgroups) * cohorts, periods), bool)
     needed[owner, time] = needed[owner, base] = True
-    if not design.names.panel:
-        found = needed[own, codes["period"]]
-        return found, found
-    wanted = np.take(needed.any(1), own)
+    wanted = np.take(needed.any(1), own) if panel else needed[own, codes["period"]]
+    every = place.layout.seen if panel else batch.waves
+    if every is None:
+        return wanted, wanted
     found = wanted.copy()
-    if layout.seen is not None:
-        gappy = np.flatnonzero(found & ~layout.seen.all(1))
-        for value in np.flatnonzero(np.bincount(own[gappy])):
-            units = gappy[own[gappy] == value]
-            paired = np.zeros((layout.periods,) * 2, np.float32)
-            paired[time[owner == value], base[owner == value]] = 1
-            seen = layout.seen[units]
+    gappy = np.flatnonzero(found & ~every.all(1))
+    for value in np.flatnonzero(np.bincount(own[gappy])):
+        units = gappy[own[gappy] == value]
+        paired = np.zeros((periods, periods), np.float32)
+        paired[time[owner == value], base[owner == value]] = 1
+        seen = every[units]
+        if panel:
             found[units] = ((seen.astype(np.float32) @ paired) * seen).any(1)
+        else:
+            found[units] = ((paired + paired.T > 0)[codes["period"][units]] & seen).any(1)
     return wanted, found

@@ -1,6 +1,6 @@
 """Drop the rows that cannot be used, and say why. The design is validated only after this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from jidid.errors import InputError, show
 from jidid.reading import columns
 from jidid.reading.clock import Ticks
 from jidid.reading.columns import Table
+from jidid.reading.source import Source
 from jidid.runtime.threads import in_threads, threads_for
 
 
@@ -46,22 +47,18 @@ def clean(table: Table, names: Names, cohorts_of: Callable[[np.ndarray], Ticks])
     for reason, mask in reasons.items():
         if mask is not None and (mask := mask if keep is None else mask & keep).any():
             lost = np.flatnonzero(mask)
-            dropped += _tallies(reason, table, lost, names, cohorts_of(lost))
+            dropped += tally_rows(reason, table, lost, names, cohorts_of(lost))
             keep = ~mask if keep is None else keep & ~mask
     if keep is None:
         return Cleaned(table, None, [])
     kept = np.flatnonzero(keep)
-
-    def remaining(name: Any) -> pd.Series:
-        column = pd.Series(table[name].array.take(kept), name=name, dtype=table[name].dtype)
-        column.attrs = table[name].attrs  # an expression may compare it with its value labels
-        return column
-
-    shorter = in_threads(remaining, list(table), threads_for(rows))
+    shorter = in_threads(
+        lambda column: _taken(column, kept), list(table.values()), threads_for(rows)
+    )
     return Cleaned(dict(zip(table, shorter, strict=True)), kept, dropped)
 
 
-def _tallies(
+def tally_rows(
     reason: str, table: Table, rows: np.ndarray, names: Names, cohorts: Ticks
 ) -> list[Tally]:
     """One of all these rows, and one of each subgroup's."""
@@ -75,3 +72,23 @@ def _tallies(
     if (by := labels(names.by)) is None:
         return [whole]
     return [whole, *tally_by_subgroup(reason, Entries(1, unit, cluster, cohort), by)]
+
+
+def without_clusters(source: Source, names: Names, column: Any, labels: Sequence[Any]) -> Source:
+    """Without a column for them, the clusters are the rows, labelled by their positions."""
+
+    def tables(task: str | None) -> Iterator[Table]:
+        first = 0
+        for table in source.tables(task):
+            count = len(table[names.time])
+            own = pd.RangeIndex(first, first + count) if column is None else table[column]
+            kept, first = np.flatnonzero(~np.asarray(own.isin(labels))), first + count
+            yield {name: _taken(values, kept) for name, values in table.items()}
+
+    return source._replace(tables=tables)
+
+
+def _taken(column: pd.Series, rows: np.ndarray) -> pd.Series:
+    taken = pd.Series(column.array.take(rows), name=column.name, dtype=column.dtype)
+    taken.attrs = column.attrs  # an expression may compare it with its value labels
+    return taken

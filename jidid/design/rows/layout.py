@@ -112,10 +112,40 @@ class Scattered:
 Layout = Rectangular | Scattered
 
 
-def widened(layout: Layout, positions: Int[np.ndarray, " periods"], periods: int) -> Layout:
+@dataclass(frozen=True)
+class Copied:
+    """Another layout's units, some of them several times, each copy over periods of its own."""
+
+    original: Layout
+    owner: Int[np.ndarray, " units"]
+    seen: Bool[np.ndarray, "units periods"] | None
+
+    @property
+    def units(self) -> int:
+        return len(self.owner)
+
+    @property
+    def periods(self) -> int:
+        return self.original.periods
+
+    def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
+        return self.original.reader(self.owner.take(units))
+
+
+def widened(
+    layout: Layout | Copied, positions: Int[np.ndarray, " periods"], periods: int
+) -> Layout | Copied:
     """The layout of a batch that lacks some of the study's periods."""
     if layout.periods == periods:
         return layout
+    if not isinstance(layout, Copied):
+        return _widened(layout, positions, periods)
+    seen = np.zeros((layout.units, periods), bool)
+    seen[:, positions] = True if layout.seen is None else layout.seen
+    return Copied(_widened(layout.original, positions, periods), layout.owner, seen)
+
+
+def _widened(layout: Layout, positions: Int[np.ndarray, " periods"], periods: int) -> Scattered:
     narrow = layout.scattered()
     rows = narrow.rows[:, :1].repeat(periods, axis=1)
     seen = np.zeros(rows.shape, bool)

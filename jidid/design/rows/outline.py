@@ -12,6 +12,7 @@ import pandas as pd
 from jidid.design.choices import Names
 from jidid.design.columns.covariates import Level
 from jidid.design.columns.variables import Extent
+from jidid.design.moves.cohorts import kinds_of_episode
 from jidid.design.rows.batch import Batch
 from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
@@ -32,6 +33,7 @@ class Outline:
     extents: list[Extent]
     kinds: dict[str, str]  # of labels and covariates
     digest: bytes  # of some rows, to tell one batch from another
+    episodes: pd.DataFrame | None  # their kinds, if the batch has been cut
 
     @classmethod
     def of(cls, batch: Batch, clock: Clock, names: Names) -> Outline:
@@ -68,8 +70,9 @@ class Outline:
         sampled = (*arrays, batch.labels["cohort"].codes, batch.periods)
         some = np.concatenate([array[:: 1 + len(array) // 1000] for array in sampled], dtype=float)
         digest = hashlib.sha256(some.tobytes()).digest()
+        episodes = None if batch.cut is None else kinds_of_episode(batch)
         found = batch.periods, levels, cohorts_by, columns, changes, varying, positions, extents
-        return cls(rows, clock, *found, kinds, digest)
+        return cls(rows, clock, *found, kinds, digest, episodes)
 
 
 def _changes(batch: Batch, names: Names) -> set[str]:

@@ -38,6 +38,13 @@ class Tally:
     subgroup: Any = WHOLE
 
 
+class MoveCounts(NamedTuple):
+    """The instrument's moves, by what became of them."""
+
+    lines: dict[str, int]
+    notes: tuple[Note, ...]
+
+
 class Entries(NamedTuple):
     """Rows to be tallied, each on its own or a unit's all at once. A code of -1 is missing."""
 
@@ -77,8 +84,13 @@ def tally_by_subgroup(reason: str, entries: Entries, by: Labels) -> list[Tally]:
 class Account:
     """The tallies of every batch and process, for the whole study and for each subgroup."""
 
-    def __init__(self, tallies: Iterable[Tally], cohort_of_code: Mapping[float, int]) -> None:
-        self._cohort_of_code = cohort_of_code
+    def __init__(
+        self,
+        tallies: Iterable[Tally],
+        cohort_of_code: Mapping[float, int],
+        moves: Mapping[Any, MoveCounts],
+    ) -> None:
+        self._cohort_of_code, self._moves = cohort_of_code, moves
         self._tallies: dict[Any, list[Tally]] = {}
         for tally in tallies:
             self._tallies.setdefault(tally.subgroup, []).append(tally)
@@ -102,7 +114,10 @@ class Account:
         notes = dropped_rows(counts)
         if panel:
             notes += _idle_units(lines.get(IN_NO_CELL, []))
-        return Sample(counts, tuple(notes))
+        if subgroup not in self._moves:
+            return Sample(counts, tuple(notes))
+        moves = self._moves[subgroup]
+        return Sample(counts, (*notes, *moves.notes), moves=moves.lines)
 
     def shared_clusters(self, subgroups: Sequence[Any]) -> list[list[int]] | None:
         """How many used clusters each two subgroups have in common; None if no two have any."""

@@ -41,9 +41,17 @@ class Cells:
 
 
 def list_cells(
-    cohorts: Ticks, present: Bool[np.ndarray, " n"], periods: Ticks, clock: Clock, rules: Rules
+    cohorts: Ticks,
+    present: Bool[np.ndarray, " cohorts"],
+    periods: Ticks,
+    clock: Clock,
+    rules: Rules,
+    spans: Int[np.ndarray, "cohorts periods"] | None = None,
 ) -> tuple[Cells, list[Note]]:
-    """The cells of the `present` cohorts, by cohort and time, and notes on those left out."""
+    """The cells of the `present` cohorts, by cohort and time, and notes on those left out.
+
+    Episodes cover only some periods. `spans` has the last that one covers along with each period.
+    """
     clean = last_clean_period(cohorts, periods, clock, rules.anticipation)
     usable = present & (clean >= 0)
     exposed = np.flatnonzero(usable & (cohorts <= periods[-1]))
@@ -66,16 +74,31 @@ def list_cells(
     wanted = post | (rules.placebo & (base != time) & (base >= 0))
     wanted &= (low <= event_time) & (event_time <= high)
 
-    candidate = usable & (np.isinf(cohorts) | (rules.control == "notyet"))
-    # A cell has controls if the latest other candidate is still clean in both of its periods.
-    latest = np.flatnonzero(candidate)[-1:]
-    controlled = (np.maximum(time, base)[:, None] <= clean[latest]) & (cohort[:, None] != latest)
-    listed = wanted & controlled.any(1)
-    listed &= np.isin(cohort, cohort[post & controlled.any(1)])
+    candidate = usable & (np.isinf(cohorts) | (rules.control != "never"))
+    earlier, later = np.minimum(time, base), np.maximum(time, base)
+
+    def controls_of(cells: np.ndarray) -> Bool[np.ndarray, "cells cohorts"]:
+        """The other cohorts that are still clean in both of a cell's periods."""
+        found = (
+            candidate & (later[cells, None] <= clean) & (cohorts != cohorts[cohort[cells], None])
+        )
+        return found if spans is None else found & (later[cells, None] <= spans.T[earlier[cells]])
+
+    if spans is None:
+        # There are controls if the latest candidate is one, which spares a look at all the others.
+        latest = np.flatnonzero(candidate)[-1:]
+        controlled = ((later[:, None] <= clean[latest]) & (cohort[:, None] != latest)).any(1)
+    else:
+        controlled = later <= spans[cohort, earlier]
+        wanted &= controlled
+        if rules.control != "dose":
+            controlled[controlled] = controls_of(np.flatnonzero(controlled)).any(1)
+    listed = wanted & controlled & np.isin(cohort, cohort[post & controlled])
     check_cell_count(int(listed.sum()))
 
     notes = []
-    if (unlisted := np.setdiff1d(exposed, cohort[listed])).size and listed.any():
+    # Moves that no cell can use have an account of their own.
+    if spans is None and (unlisted := np.setdiff1d(exposed, cohort[listed])).size and listed.any():
         text = (
             f"These cohorts have no cell of their own, for want of controls or of a period within "
             f"the horizon: {listing(map(clock.name, cohorts[unlisted]))}."
@@ -88,9 +111,8 @@ def list_cells(
             "which are not listed."
         )
         notes.append(Note(Kind.LEFT_OUT, text))
+    controls = controls_of(np.flatnonzero(listed))
     cohort, time, base = cohort[listed], time[listed], base[listed]
-    controls = candidate & (np.maximum(time, base)[:, None] <= clean)
-    controls[np.arange(len(cohort)), cohort] = False
     zeros, post = np.zeros(len(cohort), int), post[listed]
     anticipating = ~post & (time > clean[cohort])
     origin = event_times(clock, periods[base], cohorts[cohort], periods) if len(base) else zeros
@@ -108,15 +130,17 @@ def check_cell_count(count: int) -> None:
         )
 
 
-def why_no_cells(cohorts: Ticks, periods: Ticks, clock: Clock, rules: Rules, column: str) -> str:
+def why_no_cells(
+    cohorts: Ticks, periods: Ticks, clock: Clock, rules: Rules, column: str, *, by_moves: bool
+) -> str:
     span = f"the periods run from {clock.name(periods[0])} to {clock.name(periods[-1])}"
-    finite = cohorts[cohorts <= periods[-1]]
+    finite = np.unique(cohorts[cohorts <= periods[-1]])
     if not len(finite):
         return (
             f"No unit is exposed according to column {column}, where {span}. A cohort is the "
             "first exposed period, in the time column's own units."
         )
-    if finite.tolist() == [1] and periods[0] >= 1:
+    if finite.tolist() == [1] and periods[0] >= 1 and not by_moves:
         return f"Column {column} holds 0 and 1, not first exposed periods. {ZERO_ONE_ADVICE}"
     if (last_clean_period(finite, periods, clock, rules.anticipation) < 0).all():
         return (

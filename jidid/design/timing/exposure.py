@@ -1,4 +1,4 @@
-"""Cohorts from a 0/1 instrument."""
+"""Cohorts from the paper's kind of instrument, which is 0 and then 1 for good."""
 
 from __future__ import annotations
 
@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jidid.errors import InputError, counted, show
+from jidid.errors import counted, show
 from jidid.notes import Kind, Note
-from jidid.reading.clock import Clock, Ticks
+from jidid.reading.clock import Ticks
 from jidid.reading.columns import Labels, numbers
+
+
+class OtherKind(Exception):
+    """The instrument is a dose, or it switches off, so the study must be read by its moves."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,7 @@ class Exposure:
         known = ~np.isnan(z) & ~np.isnan(time) & key.notna().to_numpy()
         z, time = z[known], time[known]
         if not ((z == 0) | (z == 1)).all():
-            raise InputError(
-                f"The instrument {show(instrument.name)} must be 0 or 1, but holds "
-                f"{show(z[(z != 0) & (z != 1)][0])}. Recode it, or name cohort= instead."
-            )
+            raise OtherKind
         on, off = np.where(z == 1, time, np.inf), np.where(z == 0, time, -np.inf)
         return cls._reduced(Labels.of(key[known]), on, off)
 
@@ -48,22 +49,9 @@ class Exposure:
         np.maximum.at(last_off, key.codes, off)
         return cls(key.levels, first_on, last_off)
 
-    def check(self, clock: Clock, instrument: object, key: object) -> None:
-        wrong = np.flatnonzero(self.last_off >= self.first_on)
-        if len(wrong):
-            on, off = self.first_on[wrong[0]], self.last_off[wrong[0]]
-            where = f"for {show(self.keys[wrong[0]])} in column {show(key)}"
-            if on == off:
-                raise InputError(
-                    f"The instrument {show(instrument)} is both 0 and 1 {where} in period "
-                    f"{clock.name(on)}. Name the column at which exposure is assigned as "
-                    "instrument_by, and keep one row for each unit and period."
-                )
-            raise InputError(
-                f"The instrument {show(instrument)} switches off {where}: it is 1 in period "
-                f"{clock.name(on)} and 0 in period {clock.name(off)}. Exposure must be permanent. "
-                "Keep it at 1 once it starts, or drop those rows."
-            )
+    def check(self) -> None:
+        if (self.last_off >= self.first_on).any():
+            raise OtherKind
 
     def cohorts(self, key: pd.Series) -> Ticks:
         labels = Labels.of(key)

@@ -1,0 +1,72 @@
+"""What there is to say when the first stage comes from another table than the reduced form."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jidid.design.study import check_not_split
+from jidid.errors import InputError, counted, show
+from jidid.notes import Kind, Note
+from jidid.passes.solutions import Solutions
+from jidid.results.joining import same_base, shared_cells
+from jidid.results.part import Part
+from jidid.specification import Sample
+
+
+def check_labels(solutions: Solutions) -> list[Note]:
+    """A cluster's label is all that ties the two tables together, so say how far it does."""
+    first, second, team = solutions[0], solutions[-1], solutions.team
+    names = first.design.names
+    column = names.unit if names.cluster is None else names.cluster
+    if column is None:
+        text = "The rows of the two tables are taken to be independent of each other."
+        return [
+            Note(Kind.MEANING, text, "If they are from the same places, name those as cluster=.")
+        ]
+    ours, theirs = first.tiling.clusters, second.tiling.clusters
+    if pd.api.types.is_numeric_dtype(ours) != pd.api.types.is_numeric_dtype(theirs):
+        raise InputError(
+            f"Column {show(column)} holds labels such as {show(ours[0])} in data, and such as "
+            f"{show(theirs[0])} in treatment_data, so none would match. Give it one type in both."
+        )
+    check_not_split(solutions.clusters, column, team)
+    if team.sum(np.count_nonzero(ours.isin(theirs))):
+        text = (
+            f"A value of {show(column)} that both tables have is one and the same, and carries the "
+            "covariance between the reduced form and the first stage."
+        )
+        return [Note(Kind.MEANING, text)]
+    text = f"No value of {show(column)} is in both tables, so the two samples are independent."
+    return [Note(Kind.LABELS, text, "If some are the same, spell them alike.")]
+
+
+def sample(first: Sample, second: Sample) -> Sample:
+    notes = (*first.notes, *(note.only("In treatment_data") for note in second.notes))
+    return replace(first, notes=notes, treatment=replace(second, notes=()))
+
+
+def on_cells(ours: dict[bool, Part], theirs: dict[bool, Part]) -> list[Note]:
+    """Of each table's parts, by whether they are of moves down."""
+    notes = []
+    for table, own, others in (("data", ours, theirs), ("treatment_data", theirs, ours)):
+        for down, part in own.items():
+            cells, alone = part.cells, np.ones(len(part.cells), bool)
+            if down in others:
+                alone[shared_cells(cells, others[down].cells)[0]] = False
+            if alone.any():
+                count = counted(int(alone.sum()), "cell") + (" of moves down" if down else "")
+                text = f"Left out, as only {table} has them: {count}, in {cells.names(alone)}."
+                notes.append(Note(Kind.LEFT_OUT, text))
+    for down in ours.keys() & theirs.keys():
+        cells, other = ours[down].cells, theirs[down].cells
+        rows = other.positions_of(cells)
+        if (differs := (rows >= 0) & cells.post & ~same_base(cells, other, rows)).any():
+            text = (
+                f"In {cells.names(differs)} the two tables start from different base periods, so "
+                "trends must be parallel from the earlier one."
+            )
+            notes.append(Note(Kind.METHOD, text))
+    return notes
