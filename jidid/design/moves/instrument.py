@@ -128,11 +128,11 @@ def _example(moves: Moves, key: object, clock: Clock) -> str:
     three = again[0] + np.arange(-2, 1)
     start, *levels = map(show, spells.level[three])
     steps = (
-        f"{level} in {clock.name(moves.periods[first])}"
+        f"{level} in period {clock.name(moves.periods[first])}"
         for level, first in zip(levels, spells.first[three[1:]], strict=True)
     )
     who = pd.Index(moves.keys)[spells.key[again[0]]]
-    verb = "switches off again" if spells.level[three].tolist() == [0, 1, 0] else "moves twice"
+    verb = "switches off" if spells.level[three].tolist() == [0, 1, 0] else "moves twice"
     return (
         f"{verb} for {show(who)} in column {show(key)}: from {start} to {', and to '.join(steps)}"
     )
