@@ -102,7 +102,7 @@ def outer_sums(
     solution: Solution, split: Split, corrected: Corrected | None = None
 ) -> Float[np.ndarray, "state state"]:
     """The sandwich of the whole state, with `corrected` in place of some groups' influence."""
-    if solution.design.names.cluster is not None:
+    if solution.design.clustered:
         ranges = (sums for _, sums in influence_sums(solution, [split], corrected=corrected))
         return sandwich(ranges, solution.size, solution.team)
 

@@ -92,7 +92,7 @@ def count_arms(design: Design, tiles: Tiles, team: Team) -> Arms:
         squares = team.sum(counter.cluster_squares(samples))
 
     in_window = WeightSums(weight, row_squares, squares.by_window)
-    if design.names.panel:
+    if design.names.panel or not tiles.balanced:
         in_study = in_window.effective.max(1)
     else:
         in_study = effective_clusters(weight.sum(1), squares.over_windows)
@@ -144,23 +144,20 @@ class _Counter:
 
     def row_sums(self) -> Float[np.ndarray, "2 arms windows"]:
         """The sums of w and of w^2."""
-        earlier, later, _ = self.windows
+        earlier, later, _, period = self.windows
         sums = np.zeros((2, self.arms, len(earlier)))
         for group, at, positions in self._stretches():
             slab, arm = self.tiles.slabs[at], self.arm_of_group[group]
-            weight = slab.weight[positions]
+            weight, here = slab.weight[positions], period == self.tiles.groups.period[group]
             if slab.seen is not None:
                 # One product gives every pair of periods, far sooner than a pass for each.
                 seen = slab.seen[positions].astype(float)
                 weighted = weight * seen
-                sums[0, arm] += (weighted @ seen.mT).sum(0)[earlier, later]
-                sums[1, arm] += ((weighted * weight) @ seen.mT).sum(0)[earlier, later]
+                sums[0, arm, here] += (weighted @ seen.mT).sum(0)[earlier, later][here]
+                sums[1, arm, here] += ((weighted * weight) @ seen.mT).sum(0)[earlier, later][here]
                 continue
             by_period = np.array([weight.sum((0, 2)), np.vecdot(weight, weight).sum(0)])
-            if self.panel:
-                sums[:, arm] += by_period[:, earlier % weight.shape[1]]
-            else:
-                sums[:, arm, self.tiles.groups.period[group]] += by_period[:, 0]
+            sums[:, arm, here] += by_period[:, earlier[here] % weight.shape[1]]
         return sums
 
     def cluster_squares(self, samples: list[_Sample]) -> _Squares:
@@ -184,7 +181,7 @@ class _Counter:
                 if in_turn[window]:
                     parts = [part for arm in arms for part in found.get((arm, window), [])]
                     squares.by_sample[at] = _sum_of_squares(parts)
-        if not self.panel:
+        if not self.panel and self.tiles.balanced:
             for arm in range(self.arms):
                 parts = [part for window in range(count) for part in found.get((arm, window), [])]
                 squares.over_windows[arm] = _sum_of_squares(parts)
@@ -197,10 +194,9 @@ class _Counter:
         found = defaultdict(list)
         for group, at, positions in self._stretches():
             arm = int(self.arm_of_group[group])
-            if self.panel:
-                windows = np.flatnonzero(wanted[arm])
-            else:
-                windows = self.tiles.groups.period[[group]]
+            here = self.windows.period == self.tiles.groups.period[group]
+            every_wave = not self.panel and self.tiles.balanced  # for `over_windows`
+            windows = np.flatnonzero(here & (wanted[arm] | every_wave))
             if not len(windows):
                 continue
             earlier, later = self.windows.earlier[windows], self.windows.later[windows]

@@ -1,7 +1,8 @@
 """Windows: the periods that decide which rows are in a cell's sample, and at what weight.
 
 A panel's cell takes the units that are seen in both of its periods, at their weight in the earlier
-one. A cross-section's cell has two waves, now and base, and each is one period's rows.
+one. A cross-section's cell has two waves, now and base, and each is one period's rows: under
+`absorb`, those whose group is seen in both.
 """
 
 from __future__ import annotations
@@ -21,19 +22,26 @@ class Windows(NamedTuple):
     earlier: Int[np.ndarray, " windows"]
     later: Int[np.ndarray, " windows"]
     of_cell: Int[np.ndarray, "cells waves"]
+    period: Int[np.ndarray, " windows"]  # of a cross-section's rows; 0 in a panel, as its groups'
 
 
 def list_windows(design: Design, *, balanced: bool) -> Windows:
     cells = design.cells
+    count, waves = len(design.periods), np.column_stack([cells.time, cells.base])
+    earlier, later = waves.min(1), waves.max(1)
+    if not design.names.panel and balanced:
+        periods = np.arange(count)
+        return Windows(periods, periods, waves, periods)
     if not design.names.panel:
-        periods = np.arange(len(design.periods))
-        return Windows(periods, periods, np.column_stack([cells.time, cells.base]))
-    earlier, later = np.minimum(cells.time, cells.base), np.maximum(cells.time, cells.base)
+        keys, of_cell = np.unique(
+            (earlier * count + later)[:, None] * count + waves, return_inverse=True
+        )
+        first, second, period = np.unravel_index(keys, (count,) * 3)
+        return Windows(first, second, of_cell.reshape(-1, 2), period)
     if balanced and not design.changes:  # a covariate's change needs both periods
         earlier = later = earlier if design.varying else np.zeros(len(cells), int)
-    count = len(design.periods)
     pairs, of_cell = np.unique(earlier * count + later, return_inverse=True)
-    return Windows(pairs // count, pairs % count, of_cell[:, None])
+    return Windows(pairs // count, pairs % count, of_cell[:, None], np.zeros(len(pairs), int))
 
 
 def weights_in_windows(

@@ -39,7 +39,10 @@ def sum_by_cluster(
     arm_of_lane, waves = arms.of_group[lanes.group], arms.windows.of_cell.shape[1]
     wave = np.zeros(len(lanes.item), int)
     if waves == 2:
-        wave[tiles.groups.period[lanes.group] != arms.windows.of_cell[lanes.item, 0]] = 1
+        wave[
+            tiles.groups.period[lanes.group]
+            != arms.windows.period[arms.windows.of_cell[lanes.item, 0]]
+        ] = 1
     present = [arm for arm in rosters if (arm_of_lane == arm).any()]
     cells = {arm: np.unique(lanes.item[arm_of_lane == arm]) for arm in present}
     results = len(kernel.shapes(scheduler.shape, 0))

@@ -89,12 +89,16 @@ def _joined(states: list[State], shared: Square) -> State:
             covariance[block] = transport @ covariance[block]
             covariance[:, block] = covariance[:, block] @ transport.T
         covariance[block, block] = state.covariance
-    counts = [state.effective for state in states if state.effective is not None]
+    counted = any(state.effective is not None for state in states)
+    counts = [
+        np.full(n, np.inf) if each.effective is None else each.effective
+        for each, n in zip(states, sizes, strict=True)
+    ]
     return State(
         np.concatenate([state.value for state in states]),
         covariance,
         working=WorkingModel.joined([state.working for state in states], np.array(sizes)),
-        effective=np.concatenate(counts) if counts else None,
+        effective=np.concatenate(counts) if counted else None,
     )
 
 

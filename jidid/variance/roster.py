@@ -55,7 +55,8 @@ class _Part(NamedTuple):
     """What one stretch of tiles adds to a roster."""
 
     arm: int
-    period: int  # of a cross-section's rows; 0 in a panel
+    windows: Int[np.ndarray, " some"]  # among the roster's: in cross-sections, its period's
+    lines: Int[np.ndarray, " lines"]  # among those of the roster's covariate sums
     cluster: Int[np.ndarray, " n"]
     sizes: Float[np.ndarray, "2 windows_or_one n"]
     size_weight: Float[np.ndarray, " n"]
@@ -82,7 +83,9 @@ def take_rosters(
     # Windows have the same covariates if they start together, unless those include a change.
     shape = tiles.encoding.shape
     keys = [each if shape.changes else arms.windows.earlier[each] for each in windows]
-    if panel and not any(team.gather(_covariates_move(tiles))):
+    if not panel:
+        keys = [arms.windows.period[each] for each in windows]
+    elif not any(team.gather(_covariates_move(tiles))):
         keys = [0 * each for each in windows]
     lines = [np.unique(key, return_index=True, return_inverse=True) for key in keys]
 
@@ -92,31 +95,35 @@ def take_rosters(
         cluster = tiles.members[at].cluster[positions]
         by_cluster = partial(cluster_sums, cluster)
         earlier, later = arms.windows.earlier[windows[arm]], arms.windows.later[windows[arm]]
-        weight = weights_in_windows(slab, positions, earlier, later)
+        here = np.flatnonzero(arms.windows.period[windows[arm]] == tiles.groups.period[group])
+        weight = weights_in_windows(slab, positions, earlier[here], later[here])
         ids, sums = by_cluster(weight)
         sizes = np.stack([sums, by_cluster(weight**2)[1]])
         size_weight = by_cluster(tiles.size_weight(at)[positions, None])[1][0]
-        pairs = np.column_stack([earlier, later])[lines[arm][1] if panel else [0]]
+        own_lines = np.unique(lines[arm][2][here])
+        pairs = np.column_stack([earlier, later])[lines[arm][1][own_lines]]
         covariates = np.zeros((len(pairs), shape.k * with_covariates, len(ids)))
         for line, pair in enumerate(pairs if with_covariates else ()):
             covariates[line] = _covariate_sums(slab, positions, pair, cluster, ids, shape)
         kept = ids % one_in[arm] == 0
         return _Part(
             arm,
-            int(tiles.groups.period[group]),
+            here,
+            own_lines,
             ids[kept] + team.rank * PER_PROCESS,
             sizes[..., kept],
             size_weight[kept],
             covariates[..., kept],
         )
 
-    to_read = list(stretches(tiles, wanted[arms.of_group].sum(1) > 0))
+    in_a_window = np.isin(tiles.groups.period, arms.windows.period)
+    to_read = list(stretches(tiles, wanted[arms.of_group].any(1) & in_a_window))
     parts = team.concatenate(list(in_threads(read, to_read, tiles.threads)))
     by_arm = defaultdict(list)
     for part in parts:
         if len(part.cluster):
             by_arm[part.arm].append(part)
-    return {arm: _joined(by_arm[arm], windows[arm], lines[arm][2], panel) for arm in sorted(by_arm)}
+    return {arm: _joined(by_arm[arm], windows[arm], lines[arm][2]) for arm in sorted(by_arm)}
 
 
 def _covariates_move(tiles: Tiles) -> bool:
@@ -159,16 +166,13 @@ def _joined(
     parts: list[_Part],
     windows: Int[np.ndarray, " windows"],
     line: Int[np.ndarray, " windows"],
-    panel: bool,
 ) -> Roster:
     cluster = np.unique(np.concatenate([part.cluster for part in parts]))
     sizes, size_weight = np.zeros((2, len(windows), len(cluster))), np.zeros(len(cluster))
     covariates = np.zeros((line.max() + 1, parts[0].covariate_sums.shape[1], len(cluster)))
     for part in parts:
         at = np.searchsorted(cluster, part.cluster)
-        # A panel's part is in every window and period, and a cross-section's in its own.
-        when = slice(None) if panel else slice(part.period, part.period + 1)
-        sizes[:, when, at] += part.sizes
-        covariates[when, :, at] += part.covariate_sums
+        sizes[:, part.windows[:, None], at] += part.sizes
+        covariates[np.ix_(part.lines, np.arange(covariates.shape[1]), at)] += part.covariate_sums
         size_weight[at] += part.size_weight
     return Roster(cluster, windows, Sizes(*sizes), size_weight, covariates, line)
