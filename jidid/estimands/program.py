@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from jidid.errors import InputError
 from jidid.estimands.cell import Cell, PerRow, Setting
@@ -132,3 +133,19 @@ class Program:
 
         source = Recorder((1,), stand_in, stand_in, basis(totals).__getitem__)
         return stack(parts_of(self.estimand.formula(Cell(self.setting, source))))
+
+    def evaluate(
+        self,
+        now: Sequence[PerRow],
+        base: Sequence[PerRow],
+        indices: Sequence[PerRow],
+        weight: PerRow,
+        among: Bool[Any, "terms rows"],
+    ) -> Float[Array, " outputs"]:
+        """A cell's outputs from all of its rows: a pure function, for autodiff, `jit` and `vmap`.
+
+        `among` says which rows each term is summed over.
+        """
+        terms = self.terms(now, base, indices)
+        totals = [weight @ jnp.where(among[at], term, 0.0) for at, term in enumerate(terms)]
+        return self.combine(jnp.stack(totals)).value

@@ -99,9 +99,7 @@ def _outputs(
         indices[j] = fit_coefficients(nuisance.family, data.design, y, own, span=span) @ data.design
     if shift is not None:
         indices = [index + moved for index, moved in zip(indices, shift, strict=True)]
-    terms = program.terms(data.now, data.base, indices)
-    totals = [weight @ jnp.where(data.roles.among[at], term, 0.0) for at, term in enumerate(terms)]
-    return program.combine(jnp.stack(totals)).value
+    return program.evaluate(data.now, data.base, indices, weight, data.roles.among)
 
 
 @partial(jax.jit, static_argnums=(0, 1), compiler_options=EXACT_MATH)
