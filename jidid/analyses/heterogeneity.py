@@ -28,7 +28,7 @@ from jidid.estimands.presets import PRESETS
 from jidid.estimands.projection import Projection
 from jidid.estimands.wald import Wald
 from jidid.inference.cells import CellTable
-from jidid.inference.hypotheses import Test
+from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import Estimates, StateParts
 from jidid.influence.block import join
 from jidid.notes import Kind, Note, collecting, warn, without
@@ -64,12 +64,13 @@ class Heterogeneity(Result):
     _own_facts: Facts
     _terms: list[str]
     _coefficients: Estimates  # as functions of the record's state, which has the moments
+    _slopes: Estimates  # the same, or in a better basis: all but the first are zero together
 
     def test_slopes(self) -> Test:
         """A joint test that every term but the intercept is zero."""
         if len(self._terms) < 2:
             raise InputError("There is no slope to test. Name some terms, such as 'age + C(sex)'.")
-        return self.test(np.eye(len(self._terms))[1:])
+        return linear_test(self._slopes, self._keys(), np.eye(len(self._terms))[1:], 0.0)
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
         """The coefficients, with pointwise intervals and simultaneous bands."""
@@ -154,17 +155,21 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
             moments = bootstrapped(moments, draws, record.bootstrap.seed or 0)
     pool = _Pool.of(moments.cells, count)
 
-    def coefficients(x: Any) -> Any:
+    def orthonormal(x: Any) -> Any:
         """One Newton step from gamma, which is exact since the moments are linear in it."""
         step = np.linalg.inv(gram) @ pool.mean(x, "reduced_form")
-        return terms.whitening @ (step + (gamma[:, None] if isinstance(x, np.ndarray) else gamma))
+        return step + (gamma[:, None] if isinstance(x, np.ndarray) else gamma)
+
+    coefficients = moments.state.infer(lambda x: terms.whitening @ orthonormal(x))
+    # The covariance of raw powers' coefficients is singular to the last digit.
+    slopes = moments.state.infer(orthonormal) if terms.nearly_dependent else coefficients
 
     if terms.redundant:
         text = f"Constant or redundant terms are dropped: {listing(terms.redundant)}."
         notes.append(Note(Kind.LEFT_OUT, text))
     facts = _facts(part, moments, notes, same_method=wald is problem.options.estimand)
     warn(note for note in facts.notes if note not in record.notes)
-    return Heterogeneity(moments, facts, terms.names, moments.state.infer(coefficients))
+    return Heterogeneity(moments, facts, terms.names, coefficients, slopes)
 
 
 def _facts(part: Part, moments: Record, notes: list[Note], *, same_method: bool) -> Facts:

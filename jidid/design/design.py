@@ -14,6 +14,7 @@ from jidid.design.choices import Names, Rules
 from jidid.design.columns.covariates import Level, check_width
 from jidid.design.columns.variables import Extent
 from jidid.design.moves.cohorts import directed
+from jidid.design.rows.excerpt import Excerpt
 from jidid.design.rows.layout import check_period_count
 from jidid.design.rows.outline import Outline
 from jidid.design.timing.cells import Cells, check_cell_count, list_cells, why_no_cells
@@ -42,6 +43,7 @@ class Design:
     indicates: tuple[Level | None, ...]  # None: the column is a number
     centres: Float[np.ndarray, " columns"]  # subtracted, so that offsets cost no precision
     changes: frozenset[str]  # the columns that are a later level less an earlier
+    excerpts: list[Excerpt]  # of the covariates, from every batch
     positions: list[dict[str, int]]  # of each component's variables
     extents: list[Extent]
     varying: bool
@@ -158,6 +160,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
         indicates=tuple(level for *_, level in columns.values()),
         centres=np.array([centre for _, centre, _ in columns.values()]),
         changes=changes,
+        excerpts=[outline.excerpt for outline in outlines],
         positions=outlines[0].positions,
         extents=[Extent.merged(each) for each in zip(*(s.extents for s in outlines), strict=True)],
         varying=bool(varying or changes),

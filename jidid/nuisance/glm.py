@@ -19,6 +19,7 @@ from jidid.nuisance.families import FAMILIES, Family
 
 # The index that stands for a response that is always at the edge of its support.
 SATURATED = 300.0
+_DOUBLE_ROUNDING = 1e-13  # of a column, after a few operations on it
 
 
 @partial(jax.jit, static_argnums=0)
@@ -85,6 +86,31 @@ def fit_coefficients(
     return origin + unit * basis @ point
 
 
+@jax.jit
+def _orthonormal_basis(
+    x: Float[Array, "n k"], weight: Float[Array, " n"]
+) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+    """A centre c and a basis B in which (x - c) B is orthonormal, or zero where x is collinear.
+
+    It comes from QR, since a Gram matrix would lose half of the digits of raw powers. A direction
+    is collinear if rounding could have made it.
+    """
+    share = (weight / weight.sum())[:, None]
+    centre, size = (share * x).sum(0), (share * x**2).sum(0) ** 0.5
+    root = jnp.linalg.qr(share**0.5 * (x - centre), mode="r")
+    spread = jnp.linalg.norm(root, axis=0)
+    scale = jnp.where(spread > _DOUBLE_ROUNDING * size, 1 / spread, 0.0)
+    _, values, vectors = jnp.linalg.svd(root * scale)
+    values, vectors = jnp.pad(values, (0, len(scale) - len(values))), scale[:, None] * vectors.T
+    # A single has 24 bits, and whole numbers that fit in them are exact.
+    exact = ((x == x.round()) & (jnp.abs(x) <= 2**24)).all(0)
+    single = (x == jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23)).all(0) & ~exact
+    in_double = _DOUBLE_ROUNDING * jnp.linalg.norm(size[:, None] * vectors, axis=0)
+    in_single = 2.0**-23 * jnp.linalg.norm((single * size)[:, None] * vectors, axis=0)
+    spanned = values > jnp.maximum(in_double, jnp.minimum(in_single, newton.RANK_TOLERANCE**0.5))
+    return centre, jnp.where(spanned, vectors / values, 0.0)
+
+
 class GLM(eqx.Module):
     """A fitted generalised linear model with an intercept.
 
@@ -116,11 +142,13 @@ class GLM(eqx.Module):
                 f"shape {weight.shape}. Give y and the weights one entry for each row of x."
             )
         with own_settings():
-            centre = jax.lax.stop_gradient(features.mean(0))
-            design = jnp.concatenate([jnp.ones((1, len(features))), (features - centre).T])
+            centre, basis = _orthonormal_basis(*jax.lax.stop_gradient((features, jnp.abs(weight))))
+            whitened = (features - centre) @ basis
+            design = jnp.concatenate([jnp.ones((1, len(features))), whitened.T])
             fitted = fit_coefficients(FAMILIES[family], design, response, weight)
-            intercept = fitted[0] - fitted[1:] @ centre
-            return cls(FAMILIES[family], as_float64(intercept), as_float64(fitted[1:]))
+            slopes = basis @ fitted[1:]
+            intercept = fitted[0] - slopes @ centre
+            return cls(FAMILIES[family], as_float64(intercept), as_float64(slopes))
 
     def predict(self, x: Float[ArrayLike, "m k"]) -> Float[Any, " m"]:
         with own_settings():

@@ -46,8 +46,9 @@ def overlap(solution: Solution, cell: int, j: int) -> Overlap:
         propensity = odds / (1 + odds)
         kept = ~label & (propensity <= (trim or 1.0))
         weights = rows.weight * np.stack([~label, label, kept * odds])
-        first += [rows.x.sums(each, k) for each in weights]
-        second += [rows.x.sums(each, k, power=2) for each in weights]
+        x = encoding.original(rows.x)
+        first += [x.sums(each, k) for each in weights]
+        second += [x.sums(each, k, power=2) for each in weights]
         squares += weights[2] @ weights[2]
         trimmed += np.count_nonzero(~label & ~kept)
         position = np.minimum(propensity * BINS, BINS - 1).astype(int)

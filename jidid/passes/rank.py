@@ -1,5 +1,7 @@
 """What the moments say of a cell: empty groups, extrapolation and redundant covariates."""
 
+from functools import cache, partial
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -10,13 +12,12 @@ from jidid.estimands.groups import CONTROL, EXPOSED, Group
 from jidid.estimands.program import Program
 from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import Family
+from jidid.passes.collinear import LEAK, collinear_columns
 from jidid.passes.failures import Cause, Failure
 from jidid.passes.moments import Moments
 from jidid.passes.plan import Plan
 from jidid.tiles.encoding import Encoding
 
-# A sample's mean square along directions that a fit has not seen. One row in 1e9 exceeds it.
-_LEAK = 1e-9
 Powers = Float[np.ndarray, "2 columns"]  # a sample's means and mean squares
 _ONE_FOLD = Failure.of(
     Cause.ONE_FOLD,
@@ -51,18 +52,21 @@ def unidentified(
     )
     unspanned = moments.whiten(uses[first, 2])[1][:, 0]
     outside = bordered.in_basis(unspanned, moments.gram_of(uses[first, 3])[:, 0])
-    leaks = bordered.diagonal(outside).sum(1) > _LEAK
+    leaks = bordered.diagonal(outside).sum(1) > LEAK
 
-    def powers(sample: int) -> Powers:
-        gram = moments.gram_of(sample)[0]
-        return np.array(
-            [encoding.by_column(gram[:, 0]), encoding.by_column(bordered.diagonal(gram))]
-        )
+    def powers_in(subgroup: int, sample: int) -> Powers:
+        return encoding.powers(moments.gram_of(sample)[0], subgroup)
+
+    @cache
+    def collinear(subgroup: int, fitted_on: int, applied_to: int) -> str:
+        grams = moments.gram[fitted_on, 0], moments.gram[applied_to, 0]
+        return listing(collinear_columns(*grams, design, encoding, subgroup), 8)
 
     for cell, j, fitted_on, applied_to in uses[leaks[inverse.ravel()]].tolist():
         if cell in reasons:
             continue
-        nuisance = program.nuisances[j]
+        nuisance, subgroup = program.nuisances[j], int(design.cells.by[cell])
+        powers = partial(powers_in, subgroup)
         absent = _constant_only_in(powers(fitted_on), powers(applied_to), design)
         exposed, controls = (powers(plan.sample_of[g][cell]) for g in (EXPOSED, CONTROL))
         if term := _fixed_effect(exposed, controls, design):
@@ -75,9 +79,12 @@ def unidentified(
         elif absent:
             reasons[cell] = _unseen(*absent, nuisance.among, design)
         elif isinstance(nuisance.model, Family):
-            few = moments.count[fitted_on, 0] <= len(design.columns)
-            cause = "too few observations for the covariates" if few else "collinear covariates"
-            reasons[cell] = Failure.of(Cause.COLLINEAR, f"{cause} among {nuisance.among}")
+            if moments.count[fitted_on, 0] <= len(design.columns):
+                reason = f"too few observations for the covariates among {nuisance.among}"
+            else:
+                names = collinear(subgroup, moments.alike[fitted_on], moments.alike[applied_to])
+                reason = f"collinear covariates among {nuisance.among}: {names}"
+            reasons[cell] = Failure.of(Cause.COLLINEAR, reason, "Take fewer covariates.")
     return reasons
 
 
@@ -125,7 +132,7 @@ def _constant_only_in(
     mean, square = sample
     constant = square - mean**2 <= newton.RANK_TOLERANCE * square
     departure = other[1] - 2 * mean * other[0] + mean**2
-    differs = constant & (departure > _LEAK * (square + other[1]))
+    differs = constant & (departure > LEAK * (square + other[1]))
     names = np.array(design.columns)
     if (unseen := differs & (np.abs(mean + design.centres) < 1e-9)).any():
         return names[unseen].tolist(), "does not occur"

@@ -1,4 +1,4 @@
-"""How tiles hold covariates: numbers as they are, and each category as one code for each row.
+"""How tiles hold covariates: numbers less their centres, and a category as a code for each row.
 
 A code is the position of its level's coefficient. A model's coefficients are, in order:
 
@@ -21,6 +21,7 @@ from jidid.design.columns.covariates import Level
 from jidid.design.design import Design
 from jidid.influence.precision import namespace
 from jidid.nuisance import bordered
+from jidid.tiles.conditioning import Preconditioner, slopes_by_subgroup
 
 _LARGE = 32  # from this many levels on, it pays to eliminate them before solving
 
@@ -76,13 +77,14 @@ class Shape(NamedTuple):
 
 
 class Regressors(NamedTuple):
-    """Some rows' covariates."""
+    """Some rows' covariates, as the tiles hold them."""
 
     numbers: Float[np.ndarray, "n numbers"]
     codes: Int[np.ndarray, "n categories"]
+    subgroup: Int[np.ndarray, " n"]  # the same in all rows
 
     def take(self, rows: Any) -> Regressors:
-        return Regressors(self.numbers[rows], self.codes[rows])
+        return Regressors(self.numbers[rows], self.codes[rows], self.subgroup[rows])
 
     def indices(self, coefficients: Float[np.ndarray, "models k"]) -> Float[np.ndarray, "models n"]:
         linear = coefficients[:, : self.numbers.shape[1]] @ self.numbers.T
@@ -112,6 +114,22 @@ class Encoding:
     column: Int[np.ndarray, " pairs"]
     held: Int[np.ndarray, " pairs"]
     centres: Float[np.ndarray, " columns"]
+    preconditioners: dict[int, Preconditioner]  # of the subgroups that hold a number's residual
+
+    def original(self, x: Regressors) -> Regressors:
+        """With each residual turned back into the user's column, less its centre."""
+        if not len(x.subgroup) or (own := self.preconditioners.get(x.subgroup[0])) is None:
+            return x
+        return x._replace(numbers=own.undone(x.numbers.T, x.codes.T).T)
+
+    def powers(self, gram: bordered.Matrix, subgroup: int) -> Float[np.ndarray, "2 columns"]:
+        """The means and mean squares of the design's own columns, less their centres."""
+        means, squares = gram[:, 0].copy(), bordered.diagonal(gram).copy()
+        if subgroup in self.preconditioners:
+            mixing, numbers = self.preconditioners[subgroup].mixing(), self.shape.numbers
+            means[:numbers] = means @ mixing
+            squares[:numbers] = (mixing * bordered.times(gram, mixing)).sum(0)
+        return np.array([self.by_column(means), self.by_column(squares)])
 
     def by_column(self, sums: Float[np.ndarray, " k"]) -> Float[np.ndarray, " columns"]:
         return np.bincount(self.column, sums[self.held], len(self.centres))
@@ -121,7 +139,7 @@ class Encoding:
         first = np.flatnonzero(np.diff(self.column, prepend=-1))
         if not len(first):
             return np.zeros((len(x.numbers), 0))
-        matrix = x.dense(self.shape.k).take(self.held, axis=1)
+        matrix = self.original(x).dense(self.shape.k).take(self.held, axis=1)
         if len(first) < len(self.held):
             matrix = np.add.reduceat(matrix, first, axis=1)
         return matrix + self.centres
@@ -159,14 +177,27 @@ def encode(design: Design, *, padded: bool) -> Encoding:
             own = frozenset(each for each in level if each[0] in factors[term])
             pairs.append((levels[term][own], held[at]))
     table = np.array(sorted(pairs), int).reshape(-1, 2)
+    shape = Shape(ends[0], len(coded), ends[1], ends[2], len(design.changes))
     return Encoding(
-        Shape(ends[0], len(coded), ends[1], ends[2], len(design.changes)),
+        shape,
         coded,
         {design.columns[at]: position for at, position in held.items()},
         table[:, 0],
         table[:, 1],
         design.centres,
+        {by: _preconditioner(slopes, shape, table) for by, slopes in slopes_by_subgroup(design)},
     )
+
+
+def _preconditioner(
+    slopes: Float[np.ndarray, "1+columns 1+columns"],
+    shape: Shape,
+    pairs: Int[np.ndarray, "pairs 2"],
+) -> Preconditioner:
+    # The intercept and each design column, as sums of positions.
+    sums = np.zeros((len(slopes), shape.k))
+    sums[0, 0] = sums[1 + pairs[:, 0], pairs[:, 1]] = 1.0
+    return Preconditioner(sums.T @ slopes @ sums[:, : shape.numbers])
 
 
 def _rounded(size: int, least: int) -> int:

@@ -51,13 +51,14 @@ def gather_by_slab(
             for t in (now, base)
         )
         who = members.unit[position][real], members.cluster[position][real]
+        numbers, levels = (each.swapaxes(1, 2)[real] for each in x)
         yield Gathered(
             tiles.group[own][tile],
             own[tile],
             row,
             *who,
             weight[real],
-            Regressors(*(each.swapaxes(1, 2)[real] for each in x)),
+            Regressors(numbers, levels, tiles.groups.by[tiles.group[own]][tile]),
             *values,
         )
 

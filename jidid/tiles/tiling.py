@@ -79,7 +79,8 @@ def tile(
     sizes |= {"folds": int(np.max(study.folds)) + 1} if study.folds else {}
     shape = tuple(sizes.get(role, 1) for role in Groups._fields)
     strides = dict(zip(Groups._fields, np.cumprod((1, *shape[:0:-1]))[::-1], strict=True))
-    encoding = encode(design, padded=not hardware.repeated)
+    # Hosts may round differently, and must all hold the covariates in one basis.
+    encoding = team.gather(encode(design, padded=not hardware.repeated))[0]
     geometry = hardware.geometry(int(np.prod(shape[1:])), encoding.shape.numbers)
 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]
@@ -99,7 +100,7 @@ def tile(
                 batch.cut, np.zeros(count, int) if by is None else design.codes("by", by), compared
             )
         for slabs, keys in zip(written, [key + fold for fold in folds] or [key], strict=True):
-            placement = Placement(layout, kept, keys, cluster, first)
+            placement = Placement(layout, kept, keys, cluster, first, codes.get("by"))
             slabs += write_tiles(batch, placement, encoding, geometry, spool)
             for copy, units in copies.items():
                 as_copy = keys + (copy - codes["cohort"]) * strides["cohort"]

@@ -41,6 +41,7 @@ class Placement(NamedTuple):
     key: Int[np.ndarray, " units"]
     cluster: Int[np.ndarray, " units"] | None
     first_unit: int
+    subgroup: Int[np.ndarray, " units"] | None  # None: there is one
 
 
 def write_tiles(
@@ -96,9 +97,12 @@ class _Writer:
         def periods(features: list[Any]) -> int:
             return 1 if all(each is None or each.per_unit for each in features) else layout.periods
 
+        reads_levels = any(each.reads_levels for each in self.encoding.preconditioners.values())
+        # A residual on a category moves whenever the category does.
+        predictors = self.categories if reads_levels else []
         # Each array's lines to a tile, the shape of a line, and its type.
         self.forms: dict[str, tuple[int, tuple[int, ...], Any]] = {
-            "numbers": (periods(self.numbers), (shape.numbers,), np.float64),
+            "numbers": (periods(self.numbers + predictors), (shape.numbers,), np.float64),
             "weight": (periods([batch.weight]), (), np.float64),
             "values": (variables * layout.periods, (), np.float64),
         }
@@ -163,6 +167,17 @@ class _Writer:
             slab.codes[:, :, at] = np.array([position[n] for n in each.names], np.uint16).take(
                 by_period(each)
             )
+        if self.encoding.preconditioners:
+            self._precondition(slab, units[:, 0])
+
+    def _precondition(self, slab: Slab, first_units: Int[np.ndarray, " n"]) -> None:
+        """The tiles are in the order of their subgroups."""
+        subgroup = self.placement.subgroup
+        by = np.zeros(len(first_units), int) if subgroup is None else subgroup[first_units]
+        for at in self.encoding.preconditioners.keys() & set(by.tolist()):
+            own = slice(*np.searchsorted(by, [at, at + 1]))
+            codes = None if slab.codes is None else slab.codes[own]
+            self.encoding.preconditioners[at].apply(slab.numbers[own], codes)
 
     def _allocate(self) -> Lines:
         """The lines that stay unused are never touched, and so take no memory."""

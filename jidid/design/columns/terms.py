@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from jidid.design.columns.coding import Coding, levels_and_reference
 from jidid.design.columns.covariates import Covariates
+from jidid.design.columns.dependence import Dependence, find_dependence, rounding_of
 from jidid.design.columns.derived import complete_rows
 from jidid.errors import InputError, listing, show
 from jidid.reading.columns import Table, by_value_labels
@@ -19,6 +21,7 @@ from jidid.runtime.team import Team
 
 INTERCEPT = "Intercept"
 MOST_TERMS = 30
+_ROWS_FOR_ROUNDING = 1_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Terms:
     # b @ whitening is orthonormal over the table, and begins with the intercept too.
     whitening: Float[np.ndarray, "terms terms"]
     redundant: list[str]
+    nearly_dependent: bool  # as raw powers are
 
     def whitened(self, table: Table, whole: bool) -> Float[np.ndarray, "terms rows"]:
         """Zero in the rows that lack a value, which a fit drops."""
@@ -50,6 +54,7 @@ def learn_terms(covariates: Covariates, supply: Supply, inputs: list[Any], team:
             "it among the fit's covariates, and project on columns of the table."
         )
     roots, codings, term_of = [], list[Coding](), dict[str, str]()
+    roundings, rows = list[pd.Series](), 0
     with (
         team.together(),
         supply.read([*dict.fromkeys([*covariates.columns, *inputs])], None) as source,
@@ -60,9 +65,13 @@ def learn_terms(covariates: Covariates, supply: Supply, inputs: list[Any], team:
             )
             if known.any():
                 roots.append(pd.DataFrame(_triangle(columns), columns=columns.columns))
+                some = columns.iloc[:: 1 + len(columns) // _ROWS_FOR_ROUNDING]
+                roundings.append(some.apply(rounding_of, raw=True))
+                rows += len(columns)
                 codings += own_codings
                 term_of |= own_terms
         roots, codings = team.concatenate(roots), team.concatenate(codings)
+        roundings, rows = team.concatenate(roundings), sum(team.gather(rows))
         term_of = dict(team.concatenate(list(term_of.items())))
     if not roots:
         raise InputError(
@@ -71,18 +80,21 @@ def learn_terms(covariates: Covariates, supply: Supply, inputs: list[Any], team:
     root = pd.concat(roots).fillna(0.0)
     ordered, spare = _arranged(term_of, codings)
     root = root[[INTERCEPT, *ordered]]
-    kept: list[str] = []
-    for name in [*root.columns.difference(spare, sort=False), *spare]:
-        triangle = _triangle(root[[*kept, name]])
-        if len(triangle) > len(kept) and abs(triangle[-1, -1]) > 1e-9 * np.linalg.norm(root[name]):
-            kept.append(name)
+    rounding = pd.DataFrame(roundings).max()
+
+    def dependence(names: list[str]) -> Dependence:
+        errors = rounding[names].to_numpy() * np.linalg.norm(root[names], axis=0)
+        return find_dependence(_triangle(root[names]), errors, rows)
+
+    tried = [*root.columns.difference(spare, sort=False), *spare]
+    kept = list(compress(tried, ~dependence(tried).redundant))
     names = [name for name in root if name in kept]
     _check_count(len(names))
     triangle = _triangle(root[names])
     whitening = np.linalg.inv(triangle / triangle[0, 0])
-    return Terms(
-        covariates, names, whitening, [n for n in root if n not in kept and n not in spare]
-    )
+    redundant = [name for name in root if name not in kept and name not in spare]
+    on_other_terms = dependence(names).slopes[1:]
+    return Terms(covariates, names, whitening, redundant, bool(on_other_terms.any()))
 
 
 def _arranged(term_of: dict[str, str], codings: list[Coding]) -> tuple[list[str], list[str]]:

@@ -1,4 +1,4 @@
-"""What a batch tells the other batches and processes. It holds no rows."""
+"""What a batch tells the other batches and processes. It holds only a few of its rows."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from jidid.design.columns.covariates import Level
 from jidid.design.columns.variables import Extent
 from jidid.design.moves.cohorts import kinds_of_episode
 from jidid.design.rows.batch import Batch
+from jidid.design.rows.excerpt import Excerpt
 from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.runtime.threads import in_threads, threads_for
@@ -34,6 +35,7 @@ class Outline:
     kinds: dict[str, str]  # of labels and covariates
     digest: bytes  # of some rows, to tell one batch from another
     episodes: pd.DataFrame | None  # their kinds, if the batch has been cut
+    excerpt: Excerpt
 
     @classmethod
     def of(cls, batch: Batch, clock: Clock, names: Names) -> Outline:
@@ -72,7 +74,7 @@ class Outline:
         digest = hashlib.sha256(some.tobytes()).digest()
         episodes = None if batch.cut is None else kinds_of_episode(batch)
         found = batch.periods, levels, cohorts_by, columns, changes, varying, positions, extents
-        return cls(rows, clock, *found, kinds, digest, episodes)
+        return cls(rows, clock, *found, kinds, digest, episodes, Excerpt.of(batch))
 
 
 def _changes(batch: Batch, names: Names) -> set[str]:
