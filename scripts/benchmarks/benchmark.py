@@ -163,6 +163,20 @@ class Bench:
                 f"levels, {many:.2f} s with 500 ({many / few:.1f}x)"
             )
 
+    def change(self) -> None:
+        columns = register_columns()
+        with self.worker("jidid", columns, real=True) as ours:
+            first = [ours.ask(task)["seconds"] for task in ("run", "with a change")]
+            turns = [
+                [ours.ask(task)["seconds"] for task in ("run", "with a change")]
+                for _ in range(2 * self.rounds)
+            ]
+        without, warm = np.median(turns, axis=0)
+        print(
+            f"Register: {without:.2f} s ({first[0]:.2f} s first), and with one change() {warm:.2f} "
+            f"s ({first[1]:.2f} s first): {warm / without:.2f}x, against a target of at most 1.3x"
+        )
+
     def scaling(self) -> None:
         for clustered in (False, True):
             found = []
@@ -313,6 +327,7 @@ def main() -> None:
     others = [
         "process",
         "levels",
+        "change",
         "scaling",
         "few_clusters",
         "bootstrap",
@@ -336,6 +351,7 @@ def main() -> None:
     print(f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores\n")
     alone = set(sections) <= {
         "levels",
+        "change",
         "scaling",
         "few_clusters",
         "bootstrap",

@@ -103,6 +103,7 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
     return {
         "run": run,
         "run as the peer": lambda: run(covariates=constant(covariates), **as_the_peer),
+        "with a change": lambda: run(covariates=[*covariates, "change(x0)"]),
         "ipw as the peer": lambda: run(method="std_ipw", treatment_model="linear", **as_the_peer),
         "specifications": partial(specifications, run, table, covariates),
         "outcomes together": lambda: run(outcome=outcomes),
