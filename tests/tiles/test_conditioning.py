@@ -187,3 +187,14 @@ def test_changes_in_raw_powers(panel):
         for x in ("pay", "(pay - 500)")
     )
     assert_same(raw, centred, 1e-6)
+
+
+@pytest.mark.slow
+def test_raw_powers_and_a_change_where_the_instrument_reverses(panel):
+    data, rng = with_years(panel), np.random.default_rng(0)
+    back = (data["time"] == 4) & (data["cohort"] == 2)
+    data["on"] = 1 * ((data["cohort"] > 0) & (data["time"] >= data["cohort"]) & ~back)
+    data["rare"] = rng.normal(size=len(data)) * (rng.random(len(data)) < 0.02)
+    options = {"cohort": None, "instrument": "on", "moves": "all", "method": "reg"}
+    raw, centred = (fit(data, covariates=f"{f} + change(rare)", **options) for f in (RAW, CENTRED))
+    assert_same(raw, centred, 1e-6)

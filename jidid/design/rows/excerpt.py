@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jidid.design.columns.covariates import Covariate
 from jidid.design.rows.batch import Batch
-from jidid.design.rows.layout import Layout, Rectangular
+from jidid.design.rows.layout import Copied, Layout, Rectangular
 from jidid.reading.columns import Labels
 from jidid.runtime.arrays import stable_order
 
@@ -32,11 +32,11 @@ class Excerpt(NamedTuple):
     def of(cls, batch: Batch) -> Excerpt:
         layout, by = batch.layout, batch.labels.get("by")
         numbers = [each for each in batch.covariates if not each.categorical]
-        if not numbers:
+        if not numbers or not layout.units:
             return cls(0, None, {}, {}, {})
-        rows = _chosen_rows(batch, numbers)
-        units, changes = _units(layout, rows), [each for each in numbers if each.is_change]
-        neighbours = _neighbours(layout, rows) if changes else rows
+        units, rows = _chosen(batch, numbers)
+        changes = [each for each in numbers if each.is_change]
+        neighbours = _neighbours(layout, units, rows) if changes else rows
 
         def read(covariate: Covariate, rows: Positions) -> np.ndarray:
             return covariate.values[units if covariate.per_unit else rows]
@@ -57,25 +57,29 @@ class Excerpt(NamedTuple):
         return self.numbers.get(name, np.zeros(self.rows))
 
 
-def _chosen_rows(batch: Batch, numbers: list[Covariate]) -> Positions:
-    """As many from each subgroup, at random, and more where a number is mostly zero."""
+def _chosen(batch: Batch, numbers: list[Covariate]) -> tuple[Positions, Positions]:
+    """Units and their rows: as many from each subgroup, and more where a number is mostly zero."""
     layout, by, rng = batch.layout, batch.labels.get("by"), np.random.default_rng(0)
-    count, subgroups = len(batch.variables.arrays[0]), 1 if by is None else len(by.levels)
+    subgroups = 1 if by is None else len(by.levels)
     size = max(_ROWS // subgroups, _ROWS_PER_SUBGROUP, _ROWS_PER_COLUMN * len(numbers))
-    if count <= size * subgroups:
-        return np.arange(count)
+    if (count := layout.units * layout.periods) <= size * subgroups:
+        units, periods = np.divmod(np.arange(count), layout.periods)
+        return units, _rows(layout, units, periods)
     units = _draw(rng, layout.units, None if by is None else by.codes, size)
     rows = _rows(layout, units, rng.integers(layout.periods, size=len(units)))
-    chosen = [rows]
+    all_units, all_rows = [units], [rows]
     for each in numbers:
         drawn = each.values[units if each.per_unit else rows].reshape(-1, size)
         if np.count_nonzero(drawn, axis=1).min() >= _NONZERO_ROWS:
             continue
-        if len(nonzero := np.flatnonzero(each.values)):
-            own = nonzero if each.per_unit else _units(layout, nonzero)
+        nonzero = np.flatnonzero(each.values)
+        own = nonzero if each.per_unit else _units(layout, nonzero)
+        own, nonzero = own[own >= 0], nonzero[own >= 0]
+        if len(own):
             at = _draw(rng, len(own), None if by is None else by.codes[own], _NONZERO_ROWS)
-            chosen.append(_rows(layout, own[at], 0) if each.per_unit else nonzero[at])
-    return np.concatenate(chosen)
+            all_units.append(own[at])
+            all_rows.append(_rows(layout, own[at], 0) if each.per_unit else nonzero[at])
+    return np.concatenate(all_units), np.concatenate(all_rows)
 
 
 def _draw(
@@ -90,19 +94,25 @@ def _draw(
     return stable_order(subgroup)[drawn.ravel()]
 
 
-def _units(layout: Layout, rows: Positions) -> Positions:
+def _units(layout: Layout | Copied, rows: Positions) -> Positions:
+    """Of a unit that is copied, one of the copies, or -1 if it has none."""
+    if isinstance(layout, Copied):
+        copy = np.full(layout.original.units, -1)
+        copy[layout.owner] = np.arange(layout.units)
+        return copy[_units(layout.original, rows)]
     return rows // layout.periods if isinstance(layout, Rectangular) else layout.unit_codes[rows]
 
 
-def _rows(layout: Layout, units: np.ndarray, periods: np.ndarray | int) -> np.ndarray:
+def _rows(layout: Layout | Copied, units: np.ndarray, periods: np.ndarray | int) -> np.ndarray:
+    if isinstance(layout, Copied):
+        return _rows(layout.original, layout.owner[units], periods)
     if isinstance(layout, Rectangular):
         return units * layout.periods + periods
     return layout.rows[units, periods]
 
 
-def _neighbours(layout: Layout, rows: Positions) -> Positions:
-    """The same units' rows in the period before or, from the first period, the one after."""
-    units = _units(layout, rows)
+def _neighbours(layout: Layout | Copied, units: Positions, rows: Positions) -> Positions:
+    """The units' rows in the period before or, from the first period, the one after."""
     own = _rows(layout, units[:, None], np.arange(layout.periods))
     period = (own == rows[:, None]).argmax(1)
     return _rows(layout, units, np.abs(period - 1) % layout.periods)
