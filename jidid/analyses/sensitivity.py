@@ -110,7 +110,8 @@ def sensitivity(
         after = whole.post_rows.astype(float)
         return [top, 0 * top + (after[:, None] if isinstance(top, np.ndarray) else after)]
 
-    path = event_path(record.state, rows, labels, base, target / target.sum(), specification.level)
+    weights, clusters = target / target.sum(), record.cells.clusters[whole.used].min()
+    path = event_path(record.state, rows, labels, base, weights, specification.level, clusters)
     inversion = Inversion(path, restriction, specification.level)
     bounds = inversion.usual_bounds() if bounds is None else _checked(bounds)
     frame = pd.DataFrame(inversion.regions(bounds))

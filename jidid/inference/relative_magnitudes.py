@@ -48,9 +48,9 @@ def margins(
 
     # The vertices in terms of two independent standard normals.
     shared = sign * path.covariance[0, earlier] / np.sqrt(variance[0])
-    own = np.sqrt(np.maximum(variance[earlier] - shared**2, 0))
+    unshared = np.sqrt(np.maximum(variance[earlier] - shared**2, 0))
     first = on_target * np.sqrt(variance[0]) + on_slope * shared[:, None]
-    vertices = np.stack([first, on_slope * own[:, None]], -1)
+    vertices = np.stack([first, on_slope * unshared[:, None]], -1)
 
     alpha = 1 - level
     kappa = alpha / 10
@@ -65,9 +65,9 @@ def _least_favourable(
 
     In a direction in which the largest vertex is h, it exceeds x with probability exp(-x^2 / 2h^2).
     """
-    reach = (vertices @ _DIRECTIONS).max(-2)
-    farthest = reach.max(-1, keepdims=True)
-    rate = np.maximum(reach / farthest, 1e-3) ** -2
+    largest = (vertices @ _DIRECTIONS).max(-2)
+    farthest = largest.max(-1, keepdims=True)
+    rate = np.maximum(largest / farthest, 1e-3) ** -2
     half_square = np.full(farthest.shape, -np.log(tail))
     for _ in range(4):  # Newton's method, on a logarithm that is nearly linear
         beyond = np.exp(-half_square * rate)

@@ -57,6 +57,8 @@ class Inversion:
 
         if margin(0.0) <= 0:
             return 0.0
+        if self.restriction == "relative" and self.path.has_exact_zero_leads:
+            return np.inf  # any multiple of no earlier change is no change
         for low, high in pairwise(self._unit * np.r_[0, 16.0 ** np.arange(14)]):
             if margin(high) <= 0:
                 return _root(margin, low, high)

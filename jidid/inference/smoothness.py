@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jidid.inference.path import Noisy, Spacing
+from jidid.variance.sandwich import delta_method
 
 _PENALTIES = np.geomspace(1e-3, 1, 40)
 
@@ -83,7 +84,7 @@ def _lasso(
     """
     from scipy.optimize import nnls
 
-    scale = plain @ covariance @ plain
+    scale = delta_method(plain, covariance)
     values, vectors = np.linalg.eigh(covariance / scale)
     root = vectors * np.sqrt(values.clip(0))
     design, response = (kinks @ root).T, plain @ root

@@ -58,7 +58,7 @@ def sandwich(
 
 
 def delta_method(
-    gradient: Float[np.ndarray, "rows entries"], covariance: Float[np.ndarray, "entries entries"]
-) -> Float[np.ndarray, "rows rows"]:
+    gradient: Float[np.ndarray, "*rows entries"], covariance: Float[np.ndarray, "entries entries"]
+) -> Float[np.ndarray, "*rows_by_rows"]:
     """G V G': the covariance of functions with gradient G, of estimates with covariance V."""
     return gradient @ covariance @ gradient.T

@@ -203,3 +203,25 @@ def test_a_saved_fit_and_refusals(tmp_path):
 def test_an_outcome_that_never_moves_is_bounded_by_the_bound_alone():
     found = study(table().assign(outcome=0.0), **PLAIN).sensitivity("smoothness", 1)
     np.testing.assert_allclose(ends(found), [[-1, 1]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("inference", ["asymptotic", "small"])
+def test_more_leads_than_clusters_do_not_shrink_the_smoothness_set(inference):
+    """With no room the trend is a line, and the weights on the leads must not chase the noise."""
+    ratios = []
+    for seed in range(5):
+        plain = study(states({7: 2, 0: 3}, periods=7, seed=seed), inference=inference, **PLAIN)
+        usual = plain.to_frame().query("event_time == 0")[["ci_low", "ci_high"]].to_numpy()
+        ratios.append(np.ptp(ends(plain.sensitivity("smoothness", 0))) / np.ptp(usual))
+    # The leads of a random walk say nothing of its next step, so they cannot narrow the set.
+    assert np.mean(ratios) > 0.8
+
+
+def test_leads_that_are_exactly_zero_have_no_relative_breakdown():
+    data = table()
+    data.loc[data["time"] < 5, "outcome"] = 0.0
+    flat = study(data, **PLAIN)
+    assert flat.sensitivity("relative").breakdown == np.inf
+    # The bias at event time 0 is at most the bound, so that breakdown is about the effect.
+    smooth = flat.sensitivity("smoothness")
+    assert smooth.breakdown == pytest.approx(smooth.estimate, rel=0.1)
