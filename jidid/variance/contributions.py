@@ -12,7 +12,14 @@ from jidid.passes.response import NO_RESPONSE
 from jidid.runtime.arrays import shares_of
 from jidid.variance.arm_sums import ArmSums
 from jidid.variance.blocks import Block
-from jidid.variance.leverage import LEAST_RESIDUAL, ROUNDING, Hat, Rescaling, rescale
+from jidid.variance.leverage import (
+    LEAST_RESIDUAL,
+    ROUNDING,
+    Hat,
+    Rescaling,
+    rescale_contrast,
+    rescale_slope,
+)
 
 ByCluster = Float[np.ndarray, "cells waves n"]
 
@@ -53,11 +60,12 @@ def list_contributions(
     }
     for block, hat, noise in zip(blocks, hats, noises, strict=True):
         response = np.where(np.abs(block.response) > IGNORED, block.response, 0.0)
-        if not slope and block.has_large_arm(0):
+        if slope:
+            rescaling = rescale_slope(response, hat, noise, block.sizes.weight, block.side)
+        elif block.has_large_arm(0):
             rescaling = Rescaling.none(response, noise)
         else:
-            # In a slope a response can be near zero by chance, while the influence is not.
-            rescaling = rescale(response, hat, noise, block.side, shrink=not slope)
+            rescaling = rescale_contrast(response, hat, noise)
         loading, extra = response * np.sqrt(noise), _extra_leverage(block, hat, slope)
         for member in block.members:
             arm, rows, columns = found[member.arm], member.rows, member.columns

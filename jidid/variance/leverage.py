@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jidid.tiles.arms import effective_clusters
+
 ByCluster = Float[np.ndarray, "*cells n"]
 Factor = Float[np.ndarray, "*cells n rank"]
 
@@ -23,6 +25,9 @@ NO_RESIDUAL = 1e-8
 # A side borrows until its variance has this many degrees of freedom, as four equal clusters have.
 # Below it the t quantile runs away: it is 3.2 at three, 4.3 at two and 12.7 at one.
 LEAST_DF = 3.0
+# A side with this many clusters lacks df only because a few of them have large doses. Those are the
+# noisiest if effects differ, so they should not borrow from the rest.
+_ENOUGH_FOR_A_SLOPE = 10
 # Room for rounding, so that four equal clusters borrow nothing.
 ROUNDING = 1e-9
 
@@ -98,27 +103,41 @@ class Rescaling(NamedTuple):
         return cls(np.ones(response.shape), np.ones(response.shape), response**2 * noise)
 
 
-def rescale(
-    response: ByCluster, hat: Hat, noise: ByCluster, side: Int[np.ndarray, " n"], *, shrink: bool
-) -> Rescaling:
-    """CR2 (Bell and McCaffrey 2002), as far as the residuals bear it.
+def rescale_contrast(response: ByCluster, hat: Hat, noise: ByCluster) -> Rescaling:
+    """CR2 (Bell and McCaffrey 2002) on one side, as far as its residuals bear it.
 
-    The factor s_c / C_cc makes each squared influence unbiased for a_c^2 s_c. It is below 1 for a
-    quiet cluster whose residual has taken in others' noise, and is then applied only if `shrink`.
-    A side with under `LEAST_DF` degrees of freedom keeps the share sqrt(df / LEAST_DF) of it.
+    The factor s_c / C_cc makes each squared influence unbiased for a_c^2 s_c. A side with under
+    `LEAST_DF` degrees of freedom keeps the share sqrt(df / LEAST_DF) of that estimate.
     """
-    residual = hat.residual_share(noise)
-    if not shrink:
-        residual = np.minimum(residual, 1.0)
-    factor = np.where(residual > NO_RESIDUAL, 1 / np.maximum(residual, LEAST_RESIDUAL), 0.0)
-    variance, dispersion = response**2 * noise, hat.dispersion(noise, response**2 * factor)
+    whole = _cr2(response, hat, noise, hat.residual_share(noise))
+    variance, squares = response**2 * noise, whole.dispersion**2
+    kept = _share_kept(variance.sum(-1, keepdims=True), squares.sum(-1, keepdims=True))
+    return Rescaling(*(kept * part for part in whole))
 
-    kept = _share_kept(variance.sum(-1, keepdims=True), (dispersion**2).sum(-1, keepdims=True))
-    if side.any():
-        # A side that counts for little in a fit with enough degrees of freedom need not borrow.
-        member = side[:, None] == np.arange(side.max() + 1)
-        kept = np.maximum(kept, _share_kept(variance @ member, dispersion**2 @ member)[..., side])
-    return Rescaling(kept * factor, kept * factor * residual, kept * dispersion)
+
+def rescale_slope(
+    response: ByCluster, hat: Hat, noise: ByCluster, weight: ByCluster, side: Int[np.ndarray, " n"]
+) -> Rescaling:
+    """The same on a whole cell, with two differences.
+
+    No influence is shrunk, since a response can be near zero by chance while the influence is not.
+    And a side gives up a share only if it has few clusters, and it and the cell both lack df.
+    """
+    whole = _cr2(response, hat, noise, np.minimum(hat.residual_share(noise), 1.0))
+    variance, squares = response**2 * noise, whole.dispersion**2
+    member = side[:, None] == np.arange(side.max() + 1)
+    kept = np.maximum(
+        _share_kept(variance @ member, squares @ member),
+        _share_kept(variance.sum(-1, keepdims=True), squares.sum(-1, keepdims=True)),
+    )
+    clusters = effective_clusters(weight @ member, weight**2 @ member)
+    kept = np.where(clusters * (1 + ROUNDING) >= _ENOUGH_FOR_A_SLOPE, 1.0, kept)
+    return Rescaling(*(kept[..., side] * part for part in whole))
+
+
+def _cr2(response: ByCluster, hat: Hat, noise: ByCluster, residual: ByCluster) -> Rescaling:
+    factor = np.where(residual > NO_RESIDUAL, 1 / np.maximum(residual, LEAST_RESIDUAL), 0.0)
+    return Rescaling(factor, factor * residual, hat.dispersion(noise, response**2 * factor))
 
 
 def _share_kept(variance: np.ndarray, squared_dispersion: np.ndarray) -> np.ndarray:
