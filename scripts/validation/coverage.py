@@ -79,6 +79,12 @@ def attempt(summary: Any, fit: jidid.Fit) -> pd.DataFrame:
         return pd.DataFrame(columns=["what", "key", *NUMBERS]).astype(dict.fromkeys(NUMBERS, float))
 
 
+def two_samples(data: pd.DataFrame, call: dict[str, Any]) -> jidid.Fit:
+    """The rows that have the treatment are the second table."""
+    roles = {role: role for role in ("outcome", "treatment", "time", "cohort")}
+    return jidid.estimate(data, **roles | call | {"treatment_data": data})
+
+
 def rejections(fit: jidid.Fit) -> pd.DataFrame:
     return pd.DataFrame({"estimate": [float(fit.pretest()["p_value"].iloc[0] < 0.05)]})
 
@@ -89,6 +95,8 @@ def line(draws: int, inference: str, design: Design) -> str:
 
     def simulate(draw: Any, summary: Any, count: int) -> pd.DataFrame:
         own = partial(attempt, summary)
+        if "treatment_data" in design.call:
+            return pd.concat(own(two_samples(draw(seed), call["fit"])) for seed in range(count))
         return jidid.simulate.monte_carlo(draw, call, replications=count, summary=own)
 
     found = simulate(design.draw, partial(summarise, design.overall), draws).dropna(

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import pandas as pd
 from doses import Dose
 from states import Scenario
+from surveys import Survey
+from taxes import Tax
 
 
 class Design(Protocol):
@@ -64,4 +66,18 @@ DESIGNS: list[Design] = [
     Dose((48,), 2, covariate=True),
     Dose((15, 10), 15, people=20),
     Dose((25,), 15, unequal_effects=True),
+    Tax(40, "dose", "dose"),
+    Tax(40, "dose or none", "never"),
+    Tax(40, "dose or none", "dose"),
+    Tax(48, "steps", "notyet", "all"),
+    Tax(48, "steps", "notyet", "first"),
+    Tax(48, "steps", "dose", "all"),
+    Tax(36, "on and off", "notyet", "all"),
+    Tax(40, "dose", "dose", people=20),
+    Tax(48, "steps", "notyet", "all", people=20),
+    Survey((15, 5), 15, "absorb"),
+    Survey((15, 5), 15, "absorb", shifting=True, gaps=True),
+    Survey((16, 8), 18, "overlap"),
+    Survey((16, 8), 18, "overlap", control="notyet"),
+    Survey((15, 5), 15, "treatment_data"),
 ]

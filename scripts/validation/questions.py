@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from states import EFFECT, Scenario
+from surveys import Survey
+from taxes import Tax
 
 import jidid
 from jidid.analyses import rebase as rebasing
@@ -114,6 +116,16 @@ def composition(data: pd.DataFrame, call: dict[str, Any]) -> Sets:
     }
 
 
+def group_effects(data: pd.DataFrame, call: dict[str, Any]) -> Sets:
+    plain, absorbed = (jidid.estimate(data, **call | each) for each in ({"absorb": None}, {}))
+    return {"plain": _pooled(plain), "answer": _pooled(absorbed)}
+
+
+def beside_twfe(data: pd.DataFrame, call: dict[str, Any]) -> Sets:
+    fit = jidid.estimate(data, **call)
+    return {"plain": fit.twfe().to_frame().iloc[0], "answer": _pooled(fit)}
+
+
 def _cases() -> list[Case]:
     lopsided, few, many = Scenario((22, 3, 2, 1, 2), 16), Scenario((5,), 5), Scenario((100,), 100)
     weak = replace(lopsided, variation="weak first stage", take_up=0.03)
@@ -174,6 +186,13 @@ def _cases() -> list[Case]:
         title = f"Changing composition | {rows:,} rows in {states:,} clusters"
         call = {"covariates": ["x"], "cluster": "state"}
         cases.append(Case(title, partial(shifting, rows, states), call, composition, 1 + SHIFT))
+    survey = Survey((15, 5), 15, "absorb", shifting=True)
+    call = survey.call | {"placebo": False}
+    cases.append(Case(f"Group effects | {survey}", survey.draw, call, group_effects))
+    for confounded, title in ((False, "parallel trends"), (True, "trends go with the tax's level")):
+        tax = Tax(48, "steps", "notyet", "first", confounded=confounded)
+        call = tax.call | {"placebo": False}
+        cases.append(Case(f"Moves beside TWFE; {title} | {tax}", tax.draw, call, beside_twfe))
     return cases
 
 

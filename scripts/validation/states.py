@@ -107,3 +107,8 @@ class Scenario:
         for t in () if self.rotating else range(1, PERIODS):
             paths[:, t] = PERSISTENCE * paths[:, t - 1] + (1 - PERSISTENCE**2) ** 0.5 * paths[:, t]
         return paths
+
+
+def persistent_shocks(rng: np.random.Generator, count: int) -> np.ndarray:
+    """So many states' autoregressive shocks, over all periods."""
+    return Scenario((), count)._paths(rng, count)
