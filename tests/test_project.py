@@ -22,7 +22,7 @@ LAYERS = [
     {"notes"},
     {"specification"},
     {"runtime", "nuisance", "report"},
-    {"estimands", "reading"},
+    {"estimands", "reading", "sandwich"},
     {"design"},
     {"tiles", "options", "inference"},
     {"passes"},

@@ -23,7 +23,7 @@ from jidid.notes import Kind, Note, warn
 from jidid.passes.solution import Solution
 from jidid.results.record import Record
 from jidid.results.rows import open_rows
-from jidid.variance.sandwich import sandwich
+from jidid.sandwich import sandwich
 
 
 @dataclass(frozen=True, eq=False)

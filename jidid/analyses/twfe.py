@@ -55,9 +55,9 @@ from jidid.results.record import Record, inference_of
 from jidid.results.result import Result
 from jidid.results.rows import open_rows, run_of
 from jidid.runtime.arrays import shares_of
+from jidid.sandwich import sandwich
 from jidid.specification import IN_NO_CELL, TWFE_METHOD, USED, Facts, Sample, Specification
 from jidid.variance.covariance import estimate_state
-from jidid.variance.sandwich import sandwich
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from jidid.inference.bands import DEFAULT_DRAWS, gaussian_maxima
 from jidid.inference.cells import matching_row
 from jidid.inference.state import Estimates, State, two_sided_p
 from jidid.notes import Kind, Note, warn
-from jidid.variance.sandwich import delta_method
+from jidid.sandwich import delta_method
 
 _RANK_TOLERANCE = 1e-10  # of the largest eigenvalue; a smaller one is rounding error
 _CLUSTERS_PER_RESTRICTION = 10  # with fewer, a Wald test rejects too often

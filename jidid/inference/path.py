@@ -13,7 +13,7 @@ from jidid.errors import InputError
 from jidid.inference.state import State, critical_value, t_quantile
 from jidid.inference.working import modelled_share
 from jidid.influence.block import join
-from jidid.variance.sandwich import delta_method
+from jidid.sandwich import delta_method
 
 # Floors under a path's variances, as shares of the largest of them and of its largest squared
 # value. They keep an exact path, and one that cancels to rounding error, computable.

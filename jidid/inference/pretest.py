@@ -13,7 +13,7 @@ from jidid.inference.selection import within
 from jidid.inference.state import State
 from jidid.influence.block import join
 from jidid.notes import Kind, Note, warn
-from jidid.variance.sandwich import delta_method
+from jidid.sandwich import delta_method
 
 _TESTED = {
     "reduced_form": ["reduced_form"],

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jidid.inference.path import Noisy, Spacing
-from jidid.variance.sandwich import delta_method
+from jidid.sandwich import delta_method
 
 _PENALTIES = np.geomspace(1e-3, 1, 40)
 

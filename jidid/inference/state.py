@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jidid.inference.working import WorkingModel
 from jidid.influence.block import basis, join
-from jidid.variance.sandwich import delta_method
+from jidid.sandwich import delta_method
 
 # Takes the state as a block, or as an array with draws along its second axis.
 Function = Callable[[Any], Any]

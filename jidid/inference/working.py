@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.variance.sandwich import delta_method, outer_products
+from jidid.sandwich import delta_method, outer_products
 
 Gradient = Float[np.ndarray, "rows entries"]
 

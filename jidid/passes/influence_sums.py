@@ -15,9 +15,9 @@ from jidid.passes.response import as_slope
 from jidid.passes.scheduler import Segment
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
+from jidid.sandwich import outer_products, outer_products_of_tiles, sandwich
 from jidid.tiles.cluster_sums import cluster_sums
 from jidid.tiles.tiles import Tiles
-from jidid.variance.sandwich import outer_products, outer_products_of_tiles, sandwich
 
 BLOCK = 1024  # ranges of clusters begin at multiples of this
 _RANGE_FLOATS = 2**23

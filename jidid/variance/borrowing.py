@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jidid.sandwich import outer_products
 from jidid.tiles.arms import Arms
-from jidid.variance.sandwich import outer_products
 
 # A donor with less than this share of its noise left, such as one alone in its cohort, lends none.
 _LEAST_RESIDUAL = 0.01

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from jidid.inference.state import State, StateParts
 from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Solution
+from jidid.sandwich import outer_products
 from jidid.variance.correction import correct
-from jidid.variance.sandwich import outer_products
 from jidid.variance.working_model import working_model
 
 # A preset's contrast is rounding error below these shares of its variable's largest value. A

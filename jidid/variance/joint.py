@@ -18,8 +18,8 @@ from jidid.inference.working import WorkingModel
 from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
+from jidid.sandwich import sandwich
 from jidid.variance.covariance import estimate_state, state_with_influence
-from jidid.variance.sandwich import sandwich
 
 Square = Float[np.ndarray, "n n"]
 _ROUNDING = 1e-10  # relative: of two equal covariances, and of an eigenvalue that is zero

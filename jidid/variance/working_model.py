@@ -15,11 +15,11 @@ from jidid.passes.influence import influence_lanes
 from jidid.passes.response import as_slope
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
+from jidid.sandwich import outer_products
 from jidid.variance.arm_sums import sum_by_cluster
 from jidid.variance.correction import Correction, SmallArms
 from jidid.variance.noise import fit_variance, noise_of
 from jidid.variance.roster import take_rosters
-from jidid.variance.sandwich import outer_products
 from jidid.variance.sides import PLENTY, windows_in_use
 
 # An arm with less than this share of a cell's variance has only rounding error in its influence.
