@@ -18,6 +18,7 @@ with _recording():
     from jidid.errors import InputError, JididWarning
     from jidid.estimands import Estimand
     from jidid.inference.hypotheses import LargestT, Test
+    from jidid.nuisance.families import Family
     from jidid.nuisance.glm import GLM
     from jidid.reading.file import read
     from jidid.report.tables import PrintedFrame
@@ -51,6 +52,7 @@ __all__ = [
     "Aggregates",
     "Bloom",
     "Estimand",
+    "Family",
     "Fit",
     "Fits",
     "Heterogeneity",

@@ -155,9 +155,11 @@ def estimate(
         control: the "never" or the "notyet" exposed; or "dose", which compares larger moves of the
             instrument with smaller ones.
         method: "dr", "dml", "reg", "ipw", "std_ipw", "improved", or an `Estimand`.
-        outcome_model: "linear", "logit", "poisson" or, with cross-fitting, a learner.
+        outcome_model: "linear", "logit", "probit", "poisson", a `Family` or, with cross-fitting, a
+            learner.
         treatment_model: the same choices.
-        propensity_model: "logit", "tilting" or, with cross-fitting, a classifier.
+        propensity_model: "logit", "probit", "tilting", a `Family` or, with cross-fitting, a
+            classifier.
         composition: of cross-sections. With "changing", the covariates' distribution may move over
             time, and a cell's target is the exposed in its own period.
         variance: "full" includes the effect of fitting the GLMs; "eif" holds them fixed.

@@ -14,7 +14,6 @@ from jidid.errors import InputError, check_choice, suggestion
 from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, PERIODS, Group
 from jidid.estimands.nuisances import Nuisance, Propensity, Regression
 from jidid.influence import Block
-from jidid.nuisance.families import odds
 
 PerRow = Float[Array, " rows"]
 
@@ -99,7 +98,8 @@ class Cell:
         """p / (1 - p), which reweights `against` to look like `of`. Zero in trimmed rows."""
         nuisance = self._propensity(of, against)
         if nuisance not in self._odds:
-            self._odds[nuisance] = odds(self._source.index(nuisance), self._setting.trim)
+            index = self._source.index(nuisance)
+            self._odds[nuisance] = nuisance.family.odds(index, self._setting.trim)
         return self._odds[nuisance]
 
     def mean(self, value: PerRow, weight: PerRow | None = None, among: Group = EVERYONE) -> Block:

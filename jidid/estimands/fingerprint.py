@@ -1,7 +1,7 @@
 """A digest of what a formula computes. It keys compiled code, so an edited one is never stale."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
+from jidid.influence.jaxprs import constants, equations, nested
 from jidid.influence.settings import own_settings
 
 _RULES = ("custom_jvp", "custom_vjp", "custom_vmap")
@@ -21,14 +22,14 @@ def fingerprint(traced: Any, inputs: tuple[np.ndarray, ...], reads: Any) -> str:
     with own_settings():
         for jaxpr in (traced, *_with_rules_applied(traced, inputs)):
             digest.update(repr(jaxpr).encode())
-            for constant in _constants(jaxpr):
+            for constant in constants(jaxpr):
                 digest.update(np.asarray(constant).tobytes())
     return digest.hexdigest()
 
 
 def rules_in(traced: Any) -> set[str]:
     """The kinds of custom rule that a formula uses."""
-    names = {equation.primitive.name for each in _nested(traced) for equation in _equations(each)}
+    names = {equation.primitive.name for each in nested(traced) for equation in equations(each)}
     return {rule for rule in _RULES if any(name.startswith(rule) for name in names)}
 
 
@@ -62,24 +63,3 @@ def _with_rules_applied(traced: Any, inputs: tuple[np.ndarray, ...]) -> list[Any
 
 def _forward(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda step: jax.jvp(function, (step,), (1.0,))[1]
-
-
-def _equations(jaxpr: Any) -> list[Any]:
-    return getattr(jaxpr, "jaxpr", jaxpr).eqns
-
-
-def _nested(jaxpr: Any) -> Iterator[Any]:
-    """A trace, and those of the functions that it calls."""
-    yield jaxpr
-    for equation in _equations(jaxpr):
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
-                yield from _nested(inner)
-
-
-def _constants(traced: Any) -> Iterator[Any]:
-    """Every number and array in a formula, which its printed form may leave out."""
-    for jaxpr in _nested(traced):
-        yield from getattr(jaxpr, "consts", ())
-        for equation in _equations(jaxpr):
-            yield from (a.val for a in equation.invars if isinstance(a, jax.extend.core.Literal))

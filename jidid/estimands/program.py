@@ -89,7 +89,9 @@ class Program:
 
     @property
     def private(self) -> bool:
-        """Whether the formula is a user's."""
+        """Whether the formula or a family is a user's."""
+        if any(nuisance.family.private for nuisance in self.nuisances):
+            return True
         own = type(self.estimand).__module__.startswith("jidid.")
         return not own or "formula" in vars(self.estimand)
 

@@ -17,6 +17,8 @@ def namespace(*values: Any) -> Any:
 def as_float64(value: Any) -> Any:
     """A float64 array. Concrete values become NumPy's, which stay float64 in the user's hands."""
     if namespace(value) is np:
-        return np.asarray(value, np.float64)
+        # A trace remembers an array's precision by its identity. The view is another array to it,
+        # so the caller can still use their own in single precision.
+        return np.asarray(value, np.float64).view()
     with float64():
         return jnp.asarray(value, jnp.float64)

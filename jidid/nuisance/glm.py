@@ -9,20 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from jidid.errors import InputError, check_choice
 from jidid.influence.precision import as_float64
 from jidid.influence.settings import own_settings
 from jidid.nuisance import newton
-from jidid.nuisance.families import FAMILIES, Family
+from jidid.nuisance.descent import descend
+from jidid.nuisance.families import FAMILIES, SATURATED, Family
+from jidid.nuisance.traced import completed
 
-# The index that stands for a response that is always at the edge of its support.
-SATURATED = 300.0
+_AT_EDGE = 1e-13  # a mean that is this near an end of its range is at it, but for rounding
 _DOUBLE_ROUNDING = 1e-13  # of a column, after a few operations on it
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnames=("family", "optimizer"))
 def fit_coefficients(
     family: Family,
     design: Float[Array, "k rows"],
@@ -30,6 +32,7 @@ def fit_coefficients(
     weight: Float[Array, " rows"],
     penalty: Float[Array, " k"] | float = 0.0,
     span: Float[Array, "k k"] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> Float[Array, " k"]:
     """Solve the estimating equation, or give NaN. The design's first row is the intercept.
 
@@ -42,13 +45,21 @@ def fit_coefficients(
     basis = newton.whiten(gram)[0] if span is None else span
     # No argmax: it is lowered after the float64 context has ended, and then fails.
     constant = jnp.where(weight != 0, y, -np.inf).max() == jnp.where(weight != 0, y, np.inf).min()
-    # The problem is scaled by the family's slope, and a linear one by its response's size.
-    scale = jnp.where(constant, 1.0, family.slope(average))
+    # The problem is scaled by the family's curvature, and a linear one by its response's size.
+    scale = jnp.where(constant, 1.0, family.information(average))
     size = jax.lax.stop_gradient(weight @ y**2) ** 0.5
     unit = jnp.where(constant | family.in_levels, 1.0, size)
     level = family.link(jnp.clip(average, *family.support))
-    edge = family.in_levels & (jnp.abs(level) > 30) & constant
-    origin = jnp.zeros(len(design)).at[0].set(jnp.where(edge, jnp.sign(level) * SATURATED, level))
+    low, high = average < family.support[0] + _AT_EDGE, average > family.support[1] - _AT_EDGE
+    edge = constant & (low | high)
+    level = jnp.where(edge, jnp.where(low, -SATURATED, SATURATED), level)
+    origin = jnp.zeros(len(design)).at[0].set(level)
+
+    def loss(point: Array) -> Array:
+        coefficients = origin + unit * basis @ point
+        index = jnp.where(weight != 0, coefficients @ design, 0.0)
+        total = weight @ family.loss(y, index) + coefficients @ ridge @ coefficients / 2
+        return jnp.where(edge, 0.0, total / (scale * unit**2))
 
     def derivatives(point: Array) -> tuple[Array, Array]:
         coefficients = origin + unit * basis @ point
@@ -62,20 +73,25 @@ def fit_coefficients(
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, state, steps, _ = carry
         gradient, hessian = derivatives(point)
+        size = newton.index_size(level, point) if family.private else 1.0
         return (
             *newton.advance(
                 point, state, gradient, partial(jnp.linalg.solve, newton.damped(hessian))
             ),
             steps + 1,
-            newton.converged(gradient),
+            newton.converged(gradient / size),
         )
 
     def solve(_: Any, start: Array) -> Array:
+        if optimizer is not None:
+            start = descend(optimizer, loss, start)
         point, _, _, done = jax.lax.while_loop(
             lambda carry: ~carry[3] & (carry[2] < newton.MAX_STEPS),
             step,
             (start, newton.newton().init(start), 0, False),
         )
+        if family.private:  # its loss need not be convex
+            done &= jnp.linalg.eigvalsh(derivatives(point)[1]).min() > newton.SADDLE
         return jnp.where(done, point, jnp.nan)
 
     def solve_tangent(linear: Any, target: Array) -> Array:
@@ -119,7 +135,7 @@ class GLM(eqx.Module):
     >>> propensity = GLM.fit(x, exposed, weights, family="logit").predict(x)
     """
 
-    family: Family
+    family: Family = eqx.field(static=True)
     intercept: Float[Any, ""]
     coefficients: Float[Any, " k"]
 
@@ -130,10 +146,26 @@ class GLM(eqx.Module):
         y: Float[ArrayLike, " n"],
         weights: Float[ArrayLike, " n"] | None = None,
         *,
-        family: str = "linear",
+        family: str | Family = "linear",
+        optimizer: optax.GradientTransformation | None = None,
     ) -> GLM:
-        """Fit "linear", "logit", "poisson" or "tilting". A fit that does not converge is NaN."""
-        check_choice("family", family, FAMILIES)
+        """Fit by Newton's method, or by an optax optimiser. A fit that does not converge is NaN.
+
+        Args:
+            x: the covariates, without a constant.
+            y: the response.
+            weights: one for each row.
+            family: "linear", "logit", "probit", "poisson", "tilting" or a `Family`.
+            optimizer: such as `optax.lbfgs()` or `optax.adam(0.05)`. It works on whitened
+                covariates, so one learning rate suits any units. Newton steps finish from where it
+                stops, since the derivatives are those of the exact minimum.
+        """
+        if not isinstance(family, Family):
+            check_choice("family", family, FAMILIES)
+            family = FAMILIES[family]
+        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+            raise InputError(f"optimizer={optimizer!r} must be optax's, as in optax.lbfgs().")
+        family = completed(family)
         features, response = _matrix(x), as_float64(y)
         weight = np.ones(len(features)) if weights is None else as_float64(weights)
         if not response.shape == weight.shape == features.shape[:1]:
@@ -145,10 +177,10 @@ class GLM(eqx.Module):
             centre, basis = _orthonormal_basis(*jax.lax.stop_gradient((features, jnp.abs(weight))))
             whitened = (features - centre) @ basis
             design = jnp.concatenate([jnp.ones((1, len(features))), whitened.T])
-            fitted = fit_coefficients(FAMILIES[family], design, response, weight)
+            fitted = fit_coefficients(family, design, response, weight, optimizer=optimizer)
             slopes = basis @ fitted[1:]
             intercept = fitted[0] - slopes @ centre
-            return cls(FAMILIES[family], as_float64(intercept), as_float64(slopes))
+            return cls(family, as_float64(intercept), as_float64(slopes))
 
     def predict(self, x: Float[ArrayLike, "m k"]) -> Float[Any, " m"]:
         with own_settings():

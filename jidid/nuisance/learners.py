@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jidid.errors import InputError, check_choice
 from jidid.nuisance.families import FAMILIES, MEAN_MODELS, PROPENSITY_MODELS, Family
+from jidid.nuisance.traced import completed
 
 Predictor = Callable[[Float[np.ndarray, "m k"]], Float[np.ndarray, " m"]]
 
@@ -166,5 +167,13 @@ def resolve_model(option: str, model: Any, *, propensity: bool) -> Model:
         model = ScikitLearner(model)
     if isinstance(model, Learner):
         return model.as_classifier() if propensity else model
+    if isinstance(model, Family):
+        family = completed(model)
+        if propensity and not 0 <= family.support[0] < family.support[1] <= 1:
+            raise InputError(
+                f"{option} predicts a probability, but the mean of {family.name} runs from "
+                f"{family.support[0]:g} to {family.support[1]:g}. Keep it between 0 and 1."
+            )
+        return family
     check_choice(option, model, PROPENSITY_MODELS if propensity else MEAN_MODELS)
     return FAMILIES[model]

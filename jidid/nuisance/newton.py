@@ -21,6 +21,8 @@ MAX_STEPS = 100
 RANK_TOLERANCE = 1e-12
 # Lets the solve pass through directions that the sample does not span, or that are separated.
 DAMPING = 1e-13
+SADDLE = -1e-6  # a curvature below this is no rounding error, and the point is no minimum
+_LARGE_INDEX = 1e3  # from here on, the tolerance is relative to the index
 
 
 def whiten(gram: Matrices, floor: Vectors | float = 1.0) -> tuple[Matrices, Matrices]:
@@ -48,6 +50,12 @@ def damped(hessian: Matrices) -> Matrices:
 
 def converged(gradient: Vectors) -> Bool[Any, "*batch"]:
     return _norm(gradient) < TOLERANCE
+
+
+def index_size(level: Float[Any, "*batch"], point: Vectors) -> Float[Any, "*batch 1"]:
+    """What to divide a gradient by, if the index may be in the response's own large units."""
+    xp = namespace(level, point)
+    return xp.maximum(1.0, (xp.abs(level) + _norm(point)) / _LARGE_INDEX)[..., None]
 
 
 def _norm(vectors: Vectors) -> Float[Any, "*batch"]:

@@ -17,7 +17,7 @@ from jidid.errors import InputError
 from jidid.estimands.program import Program
 from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.nuisance import bordered
-from jidid.nuisance.families import Family, odds
+from jidid.nuisance.families import Family
 from jidid.nuisance.glm import fit_coefficients
 from jidid.passes.influence_sums import influence_sums
 from jidid.passes.lane import response
@@ -93,7 +93,8 @@ def _outputs(
         own = weight
         if nuisance.weighted_by is not None:
             parent = indices[program.nuisances.index(nuisance.weighted_by)]
-            own = own * odds(jnp.where(data.roles.in_fit[j], parent, 0.0), program.setting.trim)
+            parent = jnp.where(data.roles.in_fit[j], parent, 0.0)
+            own = own * nuisance.weighted_by.family.odds(parent, program.setting.trim)
         own = jnp.where(data.roles.in_fit[j], own, 0.0)
         span = None if data.spans is None else data.spans[j]
         indices[j] = fit_coefficients(nuisance.family, data.design, y, own, span=span) @ data.design

@@ -21,7 +21,6 @@ from jaxtyping import Array, Float
 from jidid.design.design import Design
 from jidid.estimands.cell import PerRow
 from jidid.estimands.program import Program
-from jidid.nuisance.families import odds
 from jidid.passes.lane import Shapes, lane_indices, response, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.plan import Roles
@@ -143,7 +142,7 @@ class Influence:
             score = nuisance.family.residual(y, indices[j])
             if nuisance.weighted_by is not None:
                 parent = program.nuisances.index(nuisance.weighted_by)
-                score *= odds(indices[parent], program.setting.trim)
+                score *= nuisance.weighted_by.family.odds(indices[parent], program.setting.trim)
             effects[output] += jnp.where(roles.in_fit[j], score, 0.0) * linear[at]
         return effects
 

@@ -17,8 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jidid.nuisance import bordered, newton
-from jidid.nuisance.families import Family, Tilting, odds
-from jidid.nuisance.glm import SATURATED
+from jidid.nuisance.families import SATURATED, Family
 from jidid.passes.lane import Shapes, if_seen, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.moments import Moments
@@ -37,10 +36,18 @@ class NewtonStep:
     """A GLM's score and Hessian. If odds weight the fit, the score's derivative in them too."""
 
     family: Family
-    weighted: bool
+    odds_of: Family | None  # the propensity's, if its odds weight the fit
     trim: float | None
 
     by_row = False
+
+    @property
+    def weighted(self) -> bool:
+        return self.odds_of is not None
+
+    @property
+    def private(self) -> bool:
+        return self.family.private or (self.odds_of is not None and self.odds_of.private)
 
     def shapes(self, x: Shape, rows: int) -> Shapes:
         return (x.k,), *[(x.products,)] * (1 + self.weighted)
@@ -51,11 +58,14 @@ class NewtonStep:
         y = mix[0] * rows.now[0] + mix[2]
         if not self.family.in_levels:
             y += mix[1] * rows.base[0]
-        if self.weighted:
-            weight = weighted(rows, odds(indices[1], self.trim))
+        if self.odds_of is not None:
+            weight = weighted(rows, self.odds_of.odds(indices[1], self.trim))
         index = if_seen(rows, indices[0])
         score = weight * self.family.residual(y, index)
-        weights = [weight * self.family.curvature(y, index)] + [score] * self.weighted
+        weights = [weight * self.family.curvature(y, index)]
+        if (parent := self.odds_of) is not None:
+            slope = jax.grad(lambda at: parent.log_odds(at).sum())(if_seen(rows, indices[1]))
+            weights.append(score * slope)
         assert rows.needs is not None
         none = [jnp.zeros(x.shape.products)] * len(weights)
         return x.sums(score)[0], *lax.cond(
@@ -99,10 +109,11 @@ def fit_glms(
         np.zeros(len(plan.fits), int),
     )
     batches: dict[NewtonStep, list[FitKey]] = {}
+    families = {at: key.model for key, at in plan.fits.items() if isinstance(key.model, Family)}
     for key, at in plan.fits.items():
-        if needed[at] and isinstance(key.model, Family):
-            weighted = key.weighted_by is not None
-            kernel = NewtonStep(key.model, weighted, trim if weighted else None)
+        if needed[at] and at in families:
+            parent = None if key.weighted_by is None else families[key.weighted_by]
+            kernel = NewtonStep(families[at], parent, None if parent is None else trim)
             batches.setdefault(kernel, []).append(key)
     for kernel in sorted(batches, key=lambda kernel: kernel.weighted):
         with np.errstate(all="ignore"):
@@ -144,7 +155,7 @@ class _Problems:
         edge = np.where(self.average <= low, -SATURATED, SATURATED)
         self.origin[..., 0] = np.where(self.constant, edge, family.link(self.average))
         slope = np.where(self.constant, np.inf, family.slope(self.average))
-        self.scale = weight * slope
+        self.scale = weight * np.where(self.constant, np.inf, family.information(self.average))
         # The Newton step from the fit without covariates. For a linear fit it is the solution.
         covariance = cross - self.average[..., None] * self.gram[..., 0]
         self.first_step = np.nan_to_num(self._whitened(covariance) / slope[..., None])
@@ -159,6 +170,8 @@ class _Problems:
                 point = self._whitened(bordered.times(self.gram, offset[..., None])[..., 0])
             point = np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
             done &= self._iterate(point, hessian, thin=warm is None)
+            if self.kernel.family.private:  # its loss need not be convex
+                done &= ~bordered.flat_directions(hessian, newton.SADDLE).any((-2, -1))
         elif self.kernel.weighted:
             for _ in range(2):  # one step solves it; the second pass takes derivatives there
                 gradient, hessian = self._derivatives(point, np.arange(len(point)))
@@ -194,6 +207,8 @@ class _Problems:
             )
             for leaf, part in zip(jax.tree.leaves(state), jax.tree.leaves(own), strict=True):
                 leaf[active] = part
+            if self.kernel.family.private:
+                gradient /= newton.index_size(self.origin[active, :, 0], point[active])
             done[active] |= newton.converged(gradient / (_LOOSER if thinned else 1))
             self.fitted.steps[self.fits[active]] += 1
             active = np.flatnonzero(~done.all(1))
@@ -201,7 +216,7 @@ class _Problems:
 
     def _worth_thinning(self) -> bool:
         tiles = self.scheduler.team.sum(np.array(len(self.scheduler.tiles.group)))
-        canonical = not self.kernel.weighted and not isinstance(self.kernel.family, Tilting)
+        canonical = self.kernel.family.canonical and not self.kernel.weighted
         plenty = self.rows >= 20 * _THINNING * self.scheduler.shape.k
         return canonical and plenty and int(tiles) >= 4 * len(self.scheduler.tiles.groups.by)
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jidid.influence.settings import own_settings
+from jidid.nuisance.families import SATURATED
 from jidid.passes.gateaux import fitted_indices
 from jidid.passes.solution import Solution
 from jidid.tiles.rows import gather_by_slab
@@ -42,7 +44,9 @@ def overlap(solution: Solution, cell: int, j: int) -> Overlap:
             continue
         pair = pairs.start + np.searchsorted(groups, rows.group)
         label, index = plan.roles.label[pair, j], fitted_indices(solution, split, rows, pair)[j]
-        odds = np.exp(np.minimum(index, 300.0))
+        with own_settings():
+            log_odds = np.asarray(solution.program.nuisances[j].family.log_odds(index))
+        odds = np.exp(np.minimum(log_odds, SATURATED))
         propensity = odds / (1 + odds)
         kept = ~label & (propensity <= (trim or 1.0))
         weights = rows.weight * np.stack([~label, label, kept * odds])

@@ -25,7 +25,7 @@ from jidid.estimands.program import Program
 from jidid.influence.block import Block
 from jidid.influence.fitted import through_fit
 from jidid.nuisance import bordered
-from jidid.nuisance.families import Logit, odds
+from jidid.nuisance.families import Logit
 from jidid.passes.lane import Shapes, lane_indices, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.newton import Fitted
@@ -113,8 +113,9 @@ class Totals:
 
         summands = [weighted(rows, term) for term in program.terms(rows.now, rows.base, indices)]
         for j in program.propensities:
-            ratio = weighted(rows, odds(indices[j], trim))
-            high = indices[j] > Logit().link(trim or EXTREME_PROPENSITY)
+            family = program.nuisances[j].family
+            ratio = weighted(rows, family.odds(indices[j], trim))
+            high = family.log_odds(indices[j]) > Logit().link(trim or EXTREME_PROPENSITY)
             summands += [ratio, ratio**2, jnp.where(high, jnp.sign(rows.weight), 0.0)]
         if self.derivatives:
             slope = [slopes(j) for j in range(len(indices))]
