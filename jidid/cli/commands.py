@@ -106,7 +106,9 @@ def estimate(
     ] = None,
     control: Annotated[str, _flag("never, notyet or dose.")] = "never",
     method: Annotated[str, _flag("dr, dml, reg, ipw, std_ipw or improved.")] = "dr",
-    outcome_model: Annotated[str, _flag("linear, logit, probit, poisson, ridge or mlp.")] = "linear",
+    outcome_model: Annotated[
+        str, _flag("linear, logit, probit, poisson, ridge or mlp.")
+    ] = "linear",
     treatment_model: Annotated[str, _flag("linear, logit, probit, ridge or mlp.")] = "linear",
     propensity_model: Annotated[str, _flag("logit, probit, tilting, ridge or mlp.")] = "logit",
     composition: Annotated[str, _flag("Of cross-sections: stable or changing.")] = "stable",

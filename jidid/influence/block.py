@@ -28,6 +28,9 @@ def _rule(method: Callable[[Block, Block], Block]) -> Callable[[Block, Any], Blo
                     "observations cannot be combined. Build both from the same rows, and pick "
                     "subsamples with conditional_mean or weighted_mean."
                 )
+            if namespace(self.value, other.value) is not np:
+                # The caller's trace may know a concrete block's arrays in single precision.
+                self, other = jax.tree.map(as_float64, (self, other))
             return method(self, other)
 
     return lifted
@@ -164,4 +167,4 @@ def basis(values: Float[Any, " entries"]) -> Block:
 
 def join(parts: list[Any]) -> Any:
     """Vectors end to end: blocks, or plain arrays of their values in several draws."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)
