@@ -69,6 +69,22 @@ def rebased(record: Record, how: str, window: Any) -> Record:
     return new.with_notes([(*old, *more) for old, more in zip(kept, added, strict=True)])
 
 
+def steady_drift(part: Part) -> Float[np.ndarray, " cells"]:
+    """What each cell gains if its exposed and controls move apart by 1 a unit of event time.
+
+    That is t - base, taken through any rebasing. A fitted trend takes all of it away.
+    """
+    cells, specification = part.cells, part.specification
+    if specification.rebase == "trend":
+        return np.zeros(len(cells))
+    since = cells.event_time - cells.base_event_time
+    if specification.rebase != "mean" or np.isnan(since).any():
+        return since
+    matrix = _by_line(cells, _placebos(cells, specification.rebase_window), trend=False)
+    gains = matrix[: len(cells), : len(cells)] @ since
+    return np.where(np.abs(gains) < _ROUNDING * np.abs(since).max(), 0.0, gains)
+
+
 @dataclass(frozen=True, eq=False)
 class _Rebasing:
     """The map on one part's cells."""
@@ -93,8 +109,7 @@ class _Rebasing:
             both = matrix @ state[:count]
             return StateParts(both[: kept.sum()], both[kept.sum() :], state[count:]).joined()
 
-        no_base = np.full(len(cells), np.nan)
-        return Mapped(replace(cells, status=status, base_event_time=no_base).take(kept), function)
+        return Mapped(replace(cells, status=status).take(kept), function)
 
     def kept(self, cells: CellTable) -> ByCell:
         """Once they are projected out, the placebos are zero by construction, and are not shown."""

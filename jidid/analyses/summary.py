@@ -117,7 +117,7 @@ def _of_one(fit: jidid.Fit) -> tuple[pd.DataFrame, list[str]]:
         level = f"{100 * fit.level:g}%"
         footer.append(f"Anderson-Rubin {level} set of the pooled effect: {pooled.anderson_rubin}")
     frame, keys = pd.concat(frames, ignore_index=True), ["row", "event_time"]
-    footer += [*_effective_clusters(fit), _pretest(fit)]
+    footer += [*_effective_clusters(fit), *_pretest(fit)]
     return frame[[*keys, *frame.columns.drop(keys)]], footer
 
 
@@ -157,30 +157,47 @@ def _effective_clusters(fit: jidid.Fit) -> list[str]:
     return [f"Effective clusters: {cohorts}; controls {controls.min():,.0f}"]
 
 
-def _pretest(fit: jidid.Fit) -> str:
+def _pretest(fit: jidid.Fit) -> list[str]:
+    """What it found, and then what it could have found."""
     specification = fit._facts.specification
     if specification.rebase == "efficient":
-        return "Pretest: none, as rebasing has used up the placebo cells."
+        return ["Pretest: none, as rebasing has used up the placebo cells."]
     if not fit._record.cells.placebo.any():
-        return "Pretest: none, as the fit has no placebo cells."
+        return ["Pretest: none, as the fit has no placebo cells."]
     try:
         tests = fit.pretest()
     except InputError as error:
-        return f"Pretest: none. {error.cause}"
+        return [f"Pretest: none. {error.cause}"]
     if specification.one_ratio:
         p_values = tests["p_value"].items()
         found = "; ".join(f"{name.replace('_', ' ')} {display.p_is(p)}" for name, p in p_values)
     else:
         tests = tests[:1]
         found = display.p_is(tests["p_value"].iloc[0])
-    return f"Pretest ({' and '.join(tests['test'].unique())}): {found}"
+    line = f"Pretest ({' and '.join(tests['test'].unique())}): {found}"
+    return [line, *_power(fit, tests["detectable_drift"].iloc[0])]
+
+
+def _power(fit: jidid.Fit, drift: float) -> list[str]:
+    if np.isnan(drift):
+        return []
+    if np.isinf(drift):
+        return ["It cannot detect a steady drift, which rebasing has taken out of these cells."]
+    cells = fit._record.cells
+    known = np.concatenate([cells.event_time, cells.base_event_time])
+    by_ones = np.isclose(np.diff(np.unique(known)), 1).all()
+    step = "a period" if by_ones else "a unit of event time"
+    if fit._facts.specification.control == "dose":
+        step += " and unit of dose"
+    size = display.drift(drift)
+    return [f"It would detect a steady drift in the outcome of {size} {step} 80% of the time."]
 
 
 def _of_parts(fits: jidid.Fits) -> tuple[pd.DataFrame, list[str], list[Note]]:
     rows, footer, notes = [], [], []
     for label, fit in fits.items():
         with collecting() as raised:
-            pooled, pretest = _pooled(fit), _pretest(fit)
+            pooled, pretest = _pooled(fit), ". ".join(_pretest(fit))
         notes.append(raised)
         name = display.label(label)
         rows.append(pooled.row.assign(row=f"pooled: {name}"))

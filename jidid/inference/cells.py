@@ -30,7 +30,7 @@ class CellTable:
     status: np.ndarray
     share: Int[np.ndarray, " cells"]  # the position of the cell's cohort among the sizes
     part: Int[np.ndarray, " cells"]  # the outcome, subgroup and component
-    base_event_time: Float[np.ndarray, " cells"]  # NaN if there is no one known base period
+    base_event_time: Float[np.ndarray, " cells"]  # before any rebasing; NaN if it is not known
     clusters: Float[np.ndarray, "cells 2"]  # effective ones, of the exposed and of the controls
     # Two cells of a cohort have the same control cohorts if they have the same number here.
     control_set: Int[np.ndarray, " cells"]

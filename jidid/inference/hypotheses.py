@@ -104,6 +104,11 @@ def _without_p_value(restrictions: int) -> Test:
     return LargestT(np.nan, restrictions, np.nan)
 
 
+def largest_t_df(rows: Estimates) -> Float[np.ndarray, " rows"]:
+    """The rows' own degrees of freedom or, where none were worked out, the smallest group's."""
+    return rows.df if rows.state.working else np.full(len(rows.value), rows.state.fewest - 1)
+
+
 def largest_t(rows: Estimates, restrictions: int) -> Test:
     """Test that the rows are zero, by the widest simultaneous band that excludes it."""
     if np.isnan(rows.se).any():
@@ -111,8 +116,7 @@ def largest_t(rows: Estimates, restrictions: int) -> Test:
     rows = rows[rows.se > 0]
     if not len(rows.value):
         return LargestT(np.nan, 0, np.nan)
-    df = rows.df if rows.state.working else np.full(len(rows.value), rows.state.fewest - 1)
-    each = two_sided_p(rows.value, rows.se, df)
+    each = two_sided_p(rows.value, rows.se, largest_t_df(rows))
     best, p_value = np.lexsort((-np.abs(rows.value / rows.se), each))[0], float(each.min())
     if restrictions > 1:
         # Far in the tail the draws run out, and Bonferroni's bound is close.

@@ -1,4 +1,4 @@
-"""Tests that the placebo cells are zero."""
+"""Tests that the placebo cells are zero, and the steady drift that they would detect."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable
 from jidid.inference.hypotheses import Test, goes_small, largest_t, wald
+from jidid.inference.power import largest_t_detects, wald_detects
 from jidid.inference.selection import within
 from jidid.inference.state import State
 from jidid.influence.block import join
@@ -23,12 +24,23 @@ _TESTED = {
 
 
 def pretest(
-    cells: CellTable, state: State, window: Any, *, varying_base: bool, detrended: bool
+    cells: CellTable,
+    state: State,
+    window: Any,
+    drift: Float[np.ndarray, " cells"],
+    *,
+    level: float,
+    varying_base: bool,
+    detrended: bool,
 ) -> pd.DataFrame:
     """Wald tests on the placebo cells or, with few clusters, sup-t tests on the leads.
 
     The largest t among the leads would miss a slow drift, so one weighted sum of them joins in.
     Detrending has made that sum zero, and leaves nothing there to test.
+
+    `drift` is what each cell gains if the exposed and their controls move apart by 1 in each unit
+    of event time. The detectable drift is the multiple of that which a test rejects 80% of the
+    time (Roth 2022). In the joint test the outcome drifts, and the treatment does not.
     """
     wanted = cells.placebo & within(cells, window, "window")
     rows = np.flatnonzero(wanted & ~cells.failed)
@@ -41,26 +53,40 @@ def pretest(
     if (wanted & cells.failed).any():
         text = f"The pretest leaves out failed cells: {cells.names(wanted & cells.failed)}."
         warn([Note(Kind.LEFT_OUT, text)])
-    leads, drift = _leads(cells, rows, varying_base)
+    leads, slope = _leads(cells, rows, varying_base)
+    drift_is_known = not np.isnan(drift[rows]).any()
+    if not drift_is_known:
+        text = (
+            "There is no detectable drift, as an older release saved no base periods in this fit."
+        )
+        warn([Note(Kind.LEFT_OUT, text, "Estimate it again.")])
 
-    def test(quantities: list[str]) -> Test:
+    def test(quantities: list[str]) -> tuple[Test, float]:
         def placebos(x: Any) -> Any:
             return join([cells.read(x, quantity, rows) for quantity in quantities])
 
-        every = state.infer(placebos)
+        every, blocks = state.infer(placebos), np.eye(len(quantities))
+        direction = np.kron(blocks[0], np.nan_to_num(drift[rows]))
         known = not np.isnan(every.linear_se).any()
         if known and not goes_small(state, int(np.count_nonzero(every.linear_se))):
-            covariance = delta_method(every.gradient, state.covariance)
-            return wald(every.value, covariance, state.draw_count)
+            covariance, draws = delta_method(every.gradient, state.covariance), state.draw_count
+            result = wald(every.value, covariance, draws)
+            return result, wald_detects(direction, covariance, draws, level)
         # The shares are held fixed: where every cell is zero, their error does not count.
-        share, blocks = cells.read(state.value, "share", rows), np.eye(len(quantities))
+        share = cells.read(state.value, "share", rows)
         found = state.infer(lambda x: np.kron(blocks, leads * share) @ placebos(x))
-        weights = np.vstack([leads, drift]) if len(leads) > 1 and not detrended else leads
-        tested = state.infer(lambda x: np.kron(blocks, weights * share) @ placebos(x))
-        return largest_t(tested, int(np.count_nonzero(found.se)))
+        restrictions = int(np.count_nonzero(found.se))
+        weights = np.vstack([leads, slope]) if len(leads) > 1 and not detrended else leads
+        matrix = np.kron(blocks, weights * share)
+        tested = state.infer(lambda x: matrix @ placebos(x))
+        result = largest_t(tested, restrictions)
+        return result, largest_t_detects(matrix @ direction, tested, restrictions, level)
 
-    tests = list(map(test, _TESTED.values()))
-    return pd.DataFrame(tests, list(_TESTED), Test._fields).assign(test=[t.name for t in tests])
+    tests, detectable = zip(*map(test, _TESTED.values()), strict=True)
+    return pd.DataFrame(list(tests), list(_TESTED), Test._fields).assign(
+        test=[each.name for each in tests],
+        detectable_drift=list(detectable) if drift_is_known else np.nan,
+    )
 
 
 def _leads(

@@ -114,6 +114,11 @@ def p_is(p: float) -> str:
     return "no p-value" if np.isnan(p) else "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 
 
+def drift(size: float, digits: int | None = None) -> str:
+    """One that is infinite means that none can be detected."""
+    return "none" if np.isinf(size) else number_format([size], digits)(size)
+
+
 def strength(f: float) -> str:
     return "" if np.isnan(f) else f"{f:.1f}" if f < 1e5 else ">1e5"
 
@@ -172,6 +177,8 @@ def estimates(
             shown = [f"[{low}, {high}]" if low else "" for low, high in zip(*ends, strict=True)]
             body[f"{100 * specification.level:g}% {name}"] = shown
     body["p"] = list(map(p_value, frame["p_value"]))
+    if "p_adjusted" in frame:
+        body["adjusted p"] = list(map(p_value, frame["p_adjusted"]))
     if np.isfinite(frame["df"]).any():
         body["df"] = [degrees_of_freedom(df) for df in frame["df"]]
     cells = "status" in frame
@@ -226,6 +233,8 @@ def plain(frame: pd.DataFrame, digits: int | None = None) -> pd.DataFrame:
             body[name] = ["" if pd.isna(value) is True else label(value) for value in column]
         elif name == "p_value":
             body[name] = list(map(p_value, column))
+        elif name == "detectable_drift":  # whose rows are in different units
+            body[name] = [drift(each, digits) for each in column]
         elif name == "df":
             if np.isfinite(column).any():
                 body[name] = list(map(degrees_of_freedom, column))

@@ -50,6 +50,7 @@ _KEYS = (
 _LEFT_OUT_FIRST = ("status", "df", "control", "exposed", "p", "% interval")
 _FRAME_NAMES = {
     "p_value": ("p", "p value"),
+    "p_adjusted": ("adjusted p",),
     "ci_": ("% interval",),
     "band_": ("% band",),
     "n_exposed": ("exposed",),

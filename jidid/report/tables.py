@@ -18,6 +18,11 @@ from jidid.report.latex import as_latex
 from jidid.report.sheet import Sheet, flush_left, rows_of
 
 WIDTH = 100
+_DRIFT = (
+    "If the exposed and their controls moved apart by the detectable drift in each unit of event "
+    "time, the test would find it 80% of the time. It may well miss a slower drift. The first "
+    "stage's is a drift in the treatment, and the others are in the outcome."
+)
 
 Path = str | os.PathLike[str]
 
@@ -113,7 +118,7 @@ class PrintedFrame(pd.DataFrame):
         body = display.plain(self, digits)
         if not pd.api.types.is_integer_dtype(self.index):
             body.insert(0, "", [display.label(name).replace("_", " ") for name in self.index])
-        return Sheet("", [], body)
+        return Sheet("", [], body, [_DRIFT] if "detectable_drift" in self else [])
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:  # type: ignore[override]
         """With `path`, `caption`, `label`, `columns` or `digits`; any other option is pandas'."""

@@ -210,7 +210,8 @@ class Aggregate(Result):
     def _base(self) -> float | None:
         """The event time of the base period, if every cell has the same."""
         bases = np.unique(self._record.cells.base_event_time[self._aggregation.used])
-        universal = self._record.specification.base_period == "universal"
+        specification = self._record.specification
+        universal = specification.base_period == "universal" and not specification.rebase
         if universal and len(bases) == 1 and np.isfinite(bases[0]):
             return float(bases[0])
         return None

@@ -16,7 +16,7 @@ from jidid.analyses.bloom import Bloom, bloom
 from jidid.analyses.bootstrap import bootstrapped
 from jidid.analyses.heterogeneity import Heterogeneity, heterogeneity
 from jidid.analyses.leave_one_out import LeaveOneOut, leave_one_out
-from jidid.analyses.rebase import rebased
+from jidid.analyses.rebase import rebased, steady_drift
 from jidid.analyses.report import report
 from jidid.analyses.summary import Summary, summarise
 from jidid.analyses.twfe import TWFE, twfe
@@ -218,6 +218,12 @@ class Fit(CellResult):
         Anticipation cells are left out. Where `test` is "Wald", `statistic` is chi-squared with
         `df` degrees of freedom. With few clusters it is "sup-t": `statistic` is then the square of
         the most significant t among the event study's `df` leads, and is not chi-squared.
+
+        `detectable_drift` tells a pass from a lack of power (Roth 2022). If the exposed and their
+        controls moved apart by that much in each unit of event time, a test of size 1 - `level`
+        would reject 80% of the time. It is in the treatment's units for the first stage. In the
+        other rows it is in the outcome's, which alone drifts. After `rebase("trend")` it is
+        infinite, as no steady drift is left to find.
         """
         specification = self._record.specification
         if specification.rebase == "efficient":
@@ -226,6 +232,8 @@ class Fit(CellResult):
             self._record.cells,
             self._record.state,
             window,
+            steady_drift(self._record.part),
+            level=self.level,
             varying_base=specification.base_period == "varying",
             detrended=specification.rebase == "trend",
         )

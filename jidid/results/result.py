@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jidid.errors import InputError, check_choice, check_fraction, check_integer, check_window
-from jidid.inference.bands import DEFAULT_DRAWS, simultaneous_critical_value
+from jidid.inference.bands import DEFAULT_DRAWS, Band, simultaneous_band
 from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
 from jidid.notes import Kind, Note, as_strings, warn
@@ -136,6 +136,11 @@ class Result(tables.Tabular):
     ) -> pd.DataFrame:
         """`to_frame()` with `band_low` and `band_high`, which cover all rows at once.
 
+        `p_adjusted` is each row's p-value for an effect of zero, adjusted for testing all of the
+        rows (Romano and Wolf 2005). If you reject wherever it is under 0.05, the chance of any
+        false rejection is at most 5%. It rejects every row whose band excludes zero, and may then
+        reject more, as it draws the band again without those rows.
+
         The multiplier bootstrap takes 9,999 `draws` unless told otherwise, and at most 10,000,000.
         "mammen" and "rademacher" draw one multiplier for each cluster, and so need the rows. A
         result of `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal scale:
@@ -155,7 +160,7 @@ class Result(tables.Tabular):
             return self._multiplier_draws(gradient, multipliers, count, seed)
 
         multiplier = None if multipliers == "gaussian" else by_cluster
-        critical = simultaneous_critical_value(estimates, self.level, count, seed, multiplier)
+        band = simultaneous_band(estimates, self.level, count, seed, multiplier)
         if multiplier and estimates.state.working and estimates.state.fewest < FEW_CLUSTERS:
             text = (
                 f"With so few clusters, {multipliers} multipliers alone give too narrow a band. "
@@ -163,7 +168,7 @@ class Result(tables.Tabular):
             )
             warn([Note(Kind.METHOD, text, "That is the band of bands().")])
         frame = self.to_frame() if of in (None, "estimate") else self._frame(of)
-        return _banded(frame, estimates, critical)
+        return _banded(frame, estimates, band)
 
     def _multiplier_draws(
         self, gradient: Float[np.ndarray, "rows entries"], kind: str, draws: int, seed: int
@@ -211,8 +216,8 @@ class Result(tables.Tabular):
         estimates = estimates[shown]
         frame = frame[shown].reset_index(drop=True).assign(**estimates.columns(self.level))
         if bands and not frame.empty:
-            critical = simultaneous_critical_value(estimates, self.level, DEFAULT_DRAWS, 0, None)
-            frame = _banded(frame, estimates, critical)
+            band = simultaneous_band(estimates, self.level, DEFAULT_DRAWS, 0, None)
+            frame = _banded(frame, estimates, band)
         return Picture(frame, list(self._keys()), base, self._facts.specification, self._of)
 
     # The hooks of the package maketables.
@@ -261,8 +266,9 @@ def side_columns(top: Estimates, bottom: Estimates) -> dict[str, Float[np.ndarra
     }
 
 
-def _banded(frame: pd.DataFrame, estimates: Estimates, critical: float) -> pd.DataFrame:
-    margin = t_quantile(critical, estimates.df) * estimates.se
+def _banded(frame: pd.DataFrame, estimates: Estimates, band: Band) -> pd.DataFrame:
+    margin = t_quantile(band.critical, estimates.df) * estimates.se
     frame["band_low"], frame["band_high"] = estimates.value - margin, estimates.value + margin
-    frame.attrs["critical_value"] = critical
+    frame["p_adjusted"] = band.p_adjusted
+    frame.attrs["critical_value"] = band.critical
     return frame
