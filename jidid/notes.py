@@ -43,10 +43,11 @@ class Kind(StrEnum):
     READING = auto()  # how an ambiguous file or column was read
     METHOD = auto()  # the calculation is not quite what its name suggests
     MEANING = auto()  # how to read a result with which nothing is wrong
+    IDLE = auto()  # an option changes nothing, and that misleads nobody
 
     @property
     def severity(self) -> Severity:
-        if self is Kind.MEANING:
+        if self in (Kind.MEANING, Kind.IDLE):
             return Severity.INFORMS
         if _RANK[self] <= _RANK[Kind.CONSTANT]:
             return Severity.MISLEADS

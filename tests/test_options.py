@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from common import fit
+from common import assert_same, fit
 
 import jidid
 
@@ -63,3 +63,44 @@ def test_an_option_changes_the_result(panel, option):
 def test_an_option_without_effect_is_refused(panel, option, message):
     with pytest.raises(jidid.InputError, match=message):
         fit(panel, **option)
+
+
+BARE = {"covariates": None}
+
+
+@pytest.mark.parametrize(
+    ("usual", "idle"),
+    [
+        ({}, {"folds": 5}),
+        ({}, {"seed": 3}),
+        ({"horizon": (0, 1)}, {"placebo": True}),
+        ({}, {"horizon": (-2, None)}),
+        (BARE, {"method": "reg"}),
+        (BARE, {"treatment_model": "logit"}),
+        (BARE, {"variance": "eif"}),
+        (BARE, {"trim": 0.9}),
+    ],
+    ids=str,
+)
+def test_an_idle_option_that_is_accepted_gets_a_note(panel, usual, idle):
+    found, expected = fit(panel, **usual | idle), fit(panel, **usual)
+    assert_same(found, expected)
+    [note], [option] = set(found.notes) - set(expected.notes), idle
+    assert option in note and "no effect" in note
+
+
+def test_a_seed_that_draws_the_folds_gets_no_note(panel):
+    assert fit(panel, method="dml", seed=3).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("options", "call"),
+    [({}, {"kind": "simple"}), ({}, {"of": "first_stage"}), ({"treatment": None}, {})],
+    ids=str,
+)
+def test_idle_complier_weights_get_a_note(panel, options, call):
+    result = fit(panel, **options)
+    found, expected = result.aggregate(**call, complier_weighted=True), result.aggregate(**call)
+    assert_same(found, expected)
+    [note] = set(found.notes) - set(expected.notes)
+    assert "complier_weighted has no effect" in note

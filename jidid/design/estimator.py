@@ -1,4 +1,4 @@
-"""An estimand bound to a call's models and data. An option that it would ignore is refused."""
+"""An estimand bound to a call's models and data. A model that it would ignore is refused."""
 
 from dataclasses import replace
 from functools import lru_cache

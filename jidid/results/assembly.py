@@ -18,6 +18,7 @@ from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.results import two_samples
 from jidid.results.cautions import Cautions, one_direction
+from jidid.results.idle import idle_options
 from jidid.results.lineage import Origin, Restriction
 from jidid.results.origins import find_origins
 from jidid.results.part import Part
@@ -59,10 +60,10 @@ class _Assembler:
         if origins[0].join is not None:
             record = self._joined(record, origins)
 
-        finished = []
+        finished, idle = [], list(idle_options(self._options, self._solutions[0]))
         for at, (origin, part) in enumerate(zip(origins, record.parts, strict=True)):
             state = own_state(record.state, record.entries(at), [part])
-            notes = distinct([*part.notes, *first_stage_notes(part.cells, state)])
+            notes = distinct([*part.notes, *first_stage_notes(part.cells, state), *idle])
             finished.append(replace(part, notes=notes, lineage=origin))
         return replace(record, parts=tuple(finished))
 

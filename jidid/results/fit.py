@@ -33,6 +33,7 @@ from jidid.report.files import write_atomically
 from jidid.report.tables import PrintedFrame
 from jidid.results import saving
 from jidid.results.aggregate import Aggregate
+from jidid.results.idle import idle_weighting
 from jidid.results.result import Result
 
 if TYPE_CHECKING:
@@ -206,9 +207,10 @@ class Fit(CellResult):
         if not self._record.specification.has_reduced_form:
             self._estimates(of)  # which refuses a reduced form
         aggregation = plan_aggregation(self._record.cells, request)
+        notes = list(idle_weighting(request, ratio=self._record.specification.ratio))
         if (kind, of) == ("simple", "estimate") and len(aggregation.used) > 1:
-            notes = averaging_notes(self._record.cells, self._record.state, aggregation.used)
-            aggregation = replace(aggregation, notes=(*aggregation.notes, *notes))
+            notes += averaging_notes(self._record.cells, self._record.state, aggregation.used)
+        aggregation = replace(aggregation, notes=(*aggregation.notes, *notes))
         warn(aggregation.notes)
         return Aggregate(self._record, aggregation)
 
