@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+# Ends a refusal of a design. The manual has no web address, so it goes by its title and its file.
+SEE_DESIGNS = 'See "Which call fits my design?" in the manual (docs/designs.md).'
+
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message gives the cause and the fix."""

@@ -19,6 +19,7 @@ from jidid.design.columns.derived import Joint
 from jidid.design.estimator import DEFAULT_MODELS
 from jidid.design.rows.layout import MAX_PERIODS
 from jidid.errors import (
+    SEE_DESIGNS,
     InputError,
     check_choice,
     check_flag,
@@ -238,12 +239,13 @@ class Options:
         if sum(name is not None for name in (self.cohort, self.instrument, self.exposed)) != 1:
             raise InputError(
                 "Name exactly one of cohort= (each unit's first exposed period), exposed= (a "
-                "group, with its start=) and instrument= (its value in each period)."
+                "group, with its start=) and instrument= (its value in each period). "
+                f"{SEE_DESIGNS}"
             )
         if (self.exposed is None) != (self.start is None) or isinstance(self.start, list | tuple):
             raise InputError(
-                "exposed= and start= go together: a 0/1 column and one period, or any column and "
-                "a dict from its exposed values to their periods."
+                "exposed= and start= go together. Give a 0/1 column and one period, or any "
+                f"column and a dict from its exposed values to their periods. {SEE_DESIGNS}"
             )
 
     def _check_design(self) -> None:
@@ -251,20 +253,21 @@ class Options:
             raise InputError("instrument_by has no effect without instrument=. Leave it out.")
         if self.moves is not None and self.instrument is None:
             raise InputError(
-                "moves says what a second move of the instrument means, and a cohort has only one. "
-                "Name instrument=, or leave it out."
+                "moves says what a second move of the instrument means, and a cohort has only "
+                f"one. Name instrument=, or leave it out. {SEE_DESIGNS}"
             )
         if self.absorb is not None and self.names.panel:
             raise InputError(
                 "absorb is for cross-sections. A panel compares each unit with itself, so every "
                 "group's own level cancels already. Leave it out or, for effects of groups by "
-                "period, add the group to the covariates as C(group)."
+                f"period, add the group to the covariates as C(group). {SEE_DESIGNS}"
             )
         if self.instrument is not None and self.unit is None and self.instrument_by is None:
             raise InputError(
                 "In cross-sections an instrument does not say when a row's group was first "
                 "exposed. Name the column at which exposure is assigned, such as "
-                "instrument_by='state'. If each unit has one row to a period, name unit= instead."
+                "instrument_by='state'. If each unit has one row to a period, name unit= "
+                f"instead. {SEE_DESIGNS}"
             )
         if self.unbalanced != "pairs" and self.unit is None:
             raise InputError(f"unbalanced={self.unbalanced!r} is for panels. Name unit= too.")
@@ -275,11 +278,14 @@ class Options:
             )
         if self.composition == "changing" and self.method not in ("dr", "dml"):
             raise InputError(
-                "composition='changing' is an estimand of its own, and cannot go with "
+                "composition='changing' has its own estimator, and cannot go with "
                 f"method={self.method!r}. Use method='dr' or 'dml'."
             )
         if self.base_period == "varying" and not self.placebo:
-            raise InputError("base_period='varying' only changes placebo cells. Add placebo=True.")
+            raise InputError(
+                "base_period='varying' only changes placebo cells, and this fit has none. Add "
+                "placebo=True."
+            )
         if self.treatment is None and self.treatment_model != "linear":
             raise InputError("treatment_model has no effect without treatment=. Name a treatment.")
 
@@ -289,12 +295,12 @@ class Options:
         if self.instrument is None:
             raise InputError(
                 "control='dose' compares larger moves of the instrument with smaller ones. Name "
-                "it, as in instrument='dose * (year >= 2010)'."
+                f"it, as in instrument='dose * (year >= 2010)'. {SEE_DESIGNS}"
             )
         if self.method not in ("dr", "dml") and getattr(self.method, "_needs_controls", True):
             raise InputError(
-                f"control='dose' is an estimand of its own, a slope, and method={self.method!r} "
-                "contrasts two groups. Use method='dr' or 'dml'."
+                f"control='dose' estimates a slope, whereas method={self.method!r} contrasts two "
+                "groups. Use method='dr' or 'dml'."
             )
         for option, default in (("composition", "stable"), ("overlap", "fail"), ("trim", None)):
             if (given := getattr(self, option)) != default:

@@ -23,7 +23,7 @@ def test_the_command_line_gives_full_precision(panel, command):
     expected = fit(panel, cluster="cohort", horizon=(-2, 1), placebo=True).to_frame()
     found = pd.read_csv(io.StringIO(done.stdout))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-14, atol=1e-15, check_dtype=False)
-    assert "Note: No interval in" in done.stderr
+    assert "Note: There is no interval in" in done.stderr
     document = json.loads(command("--format=json", "--aggregate=cohort").stdout)
     assert document["overall"]["se"] == pytest.approx(
         fit(panel).aggregate("cohort").overall.se, rel=1e-14
@@ -136,7 +136,8 @@ def test_the_demo_shows_the_truth():
 
 def test_a_note_in_the_summary_is_not_said_again(command):
     done = command("--cluster=cohort", "--show=summary")
-    assert (done.stdout + done.stderr).count("Note: No interval") == 1
+    assert (done.stdout + done.stderr).count("Note: There is no interval") == 1
     assert (
-        "Note: No interval" in command("--cluster=cohort", "--show=summary", "--format=csv").stderr
+        "Note: There is no interval"
+        in command("--cluster=cohort", "--show=summary", "--format=csv").stderr
     )

@@ -43,7 +43,7 @@ def test_cells_that_fail_from_one_cause_get_one_note():
     data["region"] = np.where(data["cohort"] > 0, data["cohort"] * (data["unit"] % 2), 0)
     result = fit(data, covariates="C(region)")
     assert result.to_frame()["status"].nunique() == 3
-    assert sum("No estimate" in note for note in result.notes) == 1
+    assert sum("no estimate in" in note for note in result.notes) == 1
 
 
 @pytest.mark.parametrize("outcome", ["0 * x + 3", "x + time"])

@@ -85,7 +85,9 @@ def bloom(record: Record) -> Bloom:
         found = Bloom(pd.Series(solution.team.sum(violations), _CONDITIONS, name="units"), weights)
     if not found.holds:
         counts = ", ".join(f"{n:,} ({name})" for name, n in found.violations.items() if n)
-        text = f"The Bloom result does not apply. Units that break its conditions: {counts}."
+        text = (
+            f"The Bloom result does not apply, because some units break its conditions: {counts}."
+        )
         warn([Note(Kind.BIAS, text)])
     return found
 

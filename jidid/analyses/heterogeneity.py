@@ -85,7 +85,7 @@ class Heterogeneity(Result):
 
     def _estimates(self, of: str | None = None) -> Estimates:
         if of not in (None, "estimate"):
-            raise InputError(f"A projection has no {of!r}. Leave out of=.")
+            raise InputError(f"A projection has no {of!r}. Leave out the argument of=.")
         return self._coefficients
 
     def _title(self) -> str:
@@ -103,7 +103,10 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     part.require_preset("heterogeneity()")
     problem = run_of(record, "heterogeneity()").problem
     if part.specification.rebase:
-        raise InputError("heterogeneity() takes one base period. Call it before rebase().")
+        raise InputError(
+            "heterogeneity() measures changes from a single base period, which a rebased fit no "
+            "longer has. Call it before rebase()."
+        )
     if part.specification.treatment_data is not None:
         raise InputError(
             "The projection needs each row's outcome and treatment, and this fit's treatment is "
@@ -182,8 +185,9 @@ def _facts(part: Part, moments: Record, notes: list[Note], *, same_method: bool)
     if first.cells.failed.any():
         text = f"The projection leaves out failed cells: {first.cells.names(first.cells.failed)}."
         notes = [*notes, Note(Kind.LEFT_OUT, text)]
-    # A moment's own ratio and size mean nothing, and nor do the notes on them.
-    inherited = without([*first.sample.notes, *first.notes], Kind.FIRST_STAGE, Kind.CONSTANT)
+    # A moment's own ratio and size mean nothing, and nor do the notes on them, or on its options.
+    irrelevant = (Kind.FIRST_STAGE, Kind.CONSTANT, Kind.IDLE)
+    inherited = without([*first.sample.notes, *first.notes], *irrelevant)
     inference = inference_of(moments.state)
     return Facts(specification, (first.sample,), inference, (*notes, *inherited), part.name)
 
@@ -191,8 +195,9 @@ def _facts(part: Part, moments: Record, notes: list[Note], *, same_method: bool)
 def _check_size(pairs: int, cells: int) -> None:
     if pairs * cells > MAX_CELLS:
         raise InputError(
-            f"Each of {pairs} pairs of terms needs every cell, which makes {pairs * cells:,}, and "
-            f"the limit is {MAX_CELLS:,}. Take fewer terms, or fewer cells with horizon=."
+            f"Each of {pairs} pairs of terms needs an estimate in every cell. Their number is "
+            f"then {pairs * cells:,}, and the limit is {MAX_CELLS:,}. Take fewer terms, or fewer "
+            "cells with horizon=."
         )
 
 
@@ -286,7 +291,13 @@ def _options(
     options, notes, wald = problem.options, [], problem.options.estimand
     if not wald.orthogonal:
         wald = PRESETS["dr"]
-        notes.append(Note(Kind.METHOD, "The projection is doubly robust, though the fit is not."))
+        notes.append(
+            Note(
+                Kind.METHOD,
+                "The projection uses the doubly robust estimator, although the fit itself uses "
+                "another.",
+            )
+        )
     available, covariates = problem.supply.columns, options.covariates
     adjusted = Covariates.parse(covariates, available)
     if absent := [name for name in terms.columns if name not in adjusted.columns]:

@@ -81,7 +81,7 @@ class LeaveOneOut(tables.Tabular):
             body[name] = list(map(number, shown[name]))
         footer = [display.overall_line(self.aggregate.overall, self.aggregate.level)]
         if len(shown) < len(frame):
-            footer.insert(0, f"The other {len(frame) - len(shown):,} change it less.")
+            footer.insert(0, f"The other {len(frame) - len(shown):,} clusters change it less.")
         return Sheet(f"{whole.title}, without each cluster", whole.lines, body, footer, self._notes)
 
 
@@ -92,7 +92,8 @@ def leave_one_out(aggregate: Aggregate) -> LeaveOneOut:
         solutions = rows.solutions
         if solutions.have_learners:
             raise InputError(
-                "Leaving one out refits GLMs, and this fit has a learner.",
+                "Leaving one out fits every model again, which works for GLMs (linear, logit and "
+                "Poisson models) only, and this fit has a learner.",
                 advice="Use method='dr' for this check, or estimate again without the clusters in "
                 "doubt.",
             )
@@ -230,9 +231,12 @@ def _notes(
         notes.append(Note(Kind.LEFT_OUT, text))
     cross_fitted = specification.variance == "eif" and isinstance(specification.folds, int)
     if cross_fitted and specification.folds != 1:
-        text = "The other clusters keep their folds, which a new fit would deal again."
+        text = "The other clusters keep their folds, although a new fit would draw the folds again."
         notes.append(Note(Kind.METHOD, text))
     if specification.rebase == "efficient":
-        text = "The placebo cells keep their weights, which a new fit would estimate again."
+        text = (
+            "The placebo cells keep the weights that rebasing gave them, although a new fit "
+            "would estimate those again."
+        )
         notes.append(Note(Kind.METHOD, text))
     return notes

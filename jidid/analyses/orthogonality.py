@@ -85,7 +85,9 @@ def check_orthogonality(
     lines, live = [], ~np.isnan(fit._estimates(of).value)
     with open_rows(fit._record, "check_orthogonality()") as rows:
         if not rows.solutions[0].program.nuisances or not live.any():
-            raise InputError("This fit has no nuisance or no estimate, so nothing to check.")
+            raise InputError(
+                "This fit has no nuisance or no estimate, so there is nothing to check."
+            )
         rows.of_one_table("The check differentiates the ratio")
         for solution, cells, own_rows in rows.located():
             names = None if directions else ("constant", *solution.design.columns)

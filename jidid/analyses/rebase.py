@@ -242,12 +242,14 @@ def _notes(cells: CellTable, how: str, window: Any) -> list[Note]:
         notes.append(Note(Kind.LEFT_OUT, text))
     lacking = _without_placebos(cells, _placebos(cells, window))
     if how == "trend" and lacking.any():
-        text = f"No estimate in {cells.names(lacking)}: {TOO_FEW_PERIODS}."
+        text = (
+            f"There is no estimate in {cells.names(lacking)}, because there are {TOO_FEW_PERIODS}."
+        )
         notes.append(Note(Kind.FAILED_CELLS, text))
     if how == "mean" and lacking.any():
         text = (
-            f"There is no placebo cell to average for {cells.names(lacking)}, so the one base "
-            "period stays."
+            f"There is no placebo cell to average for {cells.names(lacking)}, so changes there "
+            "are still measured from the one base period."
         )
         notes.append(Note(Kind.METHOD, text))
     return notes

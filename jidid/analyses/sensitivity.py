@@ -120,8 +120,8 @@ def sensitivity(
     notes = list(whole.notes)
     if ratio and target.sum() > 1:
         text = (
-            "The overall target is the mean reduced form over the mean first stage: one ratio, "
-            "and so not the event study's mean of ratios."
+            "The overall target is the mean reduced form divided by the mean first stage. It "
+            "differs from the overall effect of the event study, which is a mean of ratios."
         )
         notes.append(Note(Kind.METHOD, text))
     warn(note for note in notes if note not in study.notes)

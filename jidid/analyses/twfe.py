@@ -162,7 +162,7 @@ def twfe(record: Record) -> TWFE:
         if abs(state.value[1]) <= _ROUNDING * np.abs(regression.means[TREATMENT]).max():
             raise InputError(
                 "The first stage of two-way fixed effects is zero, so it has no estimate. See "
-                "the cells' own."
+                "the first stages of the cells in to_frame()."
             )
         if part.small and design.by_moves:
             state = _with_leverage(regression, run_of(record, "twfe()").problem)
@@ -374,7 +374,13 @@ def _notes(
         notes.append(Note(Kind.LEFT_OUT, f"{unbalanced} the groups' sizes change over time."))
     elif comparisons is None and panel:
         text = f"{unbalanced} some units lack periods or change their weight."
-        notes.append(Note(Kind.LEFT_OUT, text, "unbalanced='complete' keeps the whole ones."))
+        notes.append(
+            Note(
+                Kind.LEFT_OUT,
+                text,
+                "Use unbalanced='complete' to keep only the units seen in every period.",
+            )
+        )
     elif comparisons is None:
         text = f"{unbalanced} the cohorts' shares of the sample change over time."
         notes.append(Note(Kind.LEFT_OUT, text))

@@ -20,7 +20,7 @@ from jidid.design.rows.outline import Outline
 from jidid.design.timing.cells import Cells, check_cell_count, list_cells, why_no_cells
 from jidid.design.timing.cohorts import last_clean_period, settle_cohorts
 from jidid.design.timing.event_time import coding_of
-from jidid.errors import InputError, listing, show
+from jidid.errors import SEE_DESIGNS, InputError, listing, show
 from jidid.notes import Kind, Note
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels, union
@@ -124,7 +124,7 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
                 why = why_no_cells(
                     cohorts[present], periods, clock, rules, column, by_moves=by_moves
                 )
-                raise InputError(where + why)
+                raise InputError(where + why, advice=SEE_DESIGNS)
             early = _without_base_period(np.unique(cohorts[present]), periods, clock, rules)
             listed[key] = cells, [*settle(codes)[1], *early, *left_out]
         cells, cohort_notes = listed[key]
@@ -142,8 +142,8 @@ def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) 
     varying = sorted(set().union(*(outline.varying for outline in outlines)))
     if varying:
         text = (
-            f"These vary within units: {listing(varying)}. Each cell takes them from the earlier "
-            "of its two periods."
+            f"These covariates vary within units: {listing(varying)}. Each cell takes them from "
+            "the earlier of its two periods."
         )
         notes.append(Note(Kind.MEANING, text))
     return Design(
@@ -213,5 +213,8 @@ def _without_base_period(cohorts: Ticks, periods: Ticks, clock: Clock, rules: Ru
     if not early.any():
         return []
     names = listing(map(clock.name, cohorts[early]))
-    text = f"Cohorts without a base period before their exposure are dropped: {names}."
+    text = (
+        "Cohorts without a base period, which is a period before their exposure, are dropped: "
+        f"{names}."
+    )
     return [Note(Kind.LEFT_OUT, text)]

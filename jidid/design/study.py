@@ -27,7 +27,7 @@ from jidid.design.rows.outline import Outline
 from jidid.design.rows.sample import WHOLE, Tally, missing
 from jidid.design.timing.exposure import Exposure, OtherKind, uncertain_cohorts
 from jidid.design.timing.start import absent_groups
-from jidid.errors import InputError, listing, show
+from jidid.errors import SEE_DESIGNS, InputError, listing, show
 from jidid.estimands.estimand import Estimand
 from jidid.notes import Kind, Note
 from jidid.reading.clock import agreed_clock
@@ -187,9 +187,9 @@ def _with_groups_absorbed(names: Names) -> Names:
         return names
     if names.unit is not None:
         raise InputError(
-            "unbalanced='pooled' lets units' own levels into the estimate, and with an instrument "
-            "that is a dose or moves again, each cell has other units. Leave it out: each cell "
-            "then takes the units that are seen in both of its periods."
+            "unbalanced='pooled' lets units' own levels into the estimate, and with an "
+            "instrument that is a dose or moves again, each cell has other units. Leave it out: "
+            f"each cell then takes the units that are seen in both of its periods. {SEE_DESIGNS}"
         )
     absorb = names.instrument_by if names.absorb is None else names.absorb
     return names._replace(absorb=absorb, cluster=absorb if names.cluster is None else names.cluster)
@@ -234,11 +234,12 @@ def _on_labels(design: Design, labels: dict[Any, pd.Index]) -> Iterator[Note]:
 
 def _no_usable_row(arranger: Arranger) -> InputError:
     names, reasons = arranger.names, dict.fromkeys(tally.reason for tally in arranger.dropped)
-    advice = "Fill those columns, or leave them out."
+    advice = "Fill in the missing values, or leave those columns out of the call."
     if {missing(names.outcome), missing(names.treatment)} <= reasons.keys():
         advice = (
-            "If the outcome and the treatment come from different samples, pass the rows with the "
-            "treatment as treatment_data=, from which the first stage is then estimated."
+            "If the outcome and the treatment come from different samples, pass the rows with "
+            "the treatment as treatment_data=, from which the first stage is then estimated. "
+            f"{SEE_DESIGNS}"
         )
     return InputError(f"No row is usable ({listing(reasons)}). {advice}")
 

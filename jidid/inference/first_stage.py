@@ -52,18 +52,22 @@ def _weak(
 def first_stage_notes(cells: CellTable, state: State) -> list[Note]:
     rows, notes = np.flatnonzero(cells.status == OK), []
     if (zero := cells.status == ZERO_FIRST_STAGE).any():
-        text = f"No estimate in {cells.names(zero)}: {ZERO_FIRST_STAGE}."
+        text = (
+            f"There is no estimate in {cells.names(zero)}, because of a {ZERO_FIRST_STAGE}: "
+            "exposure does not change the treatment there."
+        )
         notes.append(Note(Kind.FIRST_STAGE, text))
     if len(weak := _weak(cells, state, rows)):
         rule = f"F < {WEAK_F}" if state.working is None else f"F < {WEAK_F}, or not significant"
         text = (
-            f"The first stage is weak ({rule}) in {cells.names(weak)}, where the usual intervals "
-            "can mislead, and Anderson-Rubin sets do not."
+            f"The first stage is weak ({rule}) in {cells.names(weak)}. The usual intervals can "
+            "mislead there, but Anderson-Rubin sets stay valid."
         )
         notes.append(Note(Kind.FIRST_STAGE, text, "Report anderson_rubin()."))
     if len(np.unique(np.sign(cells.read(state.value, "first_stage", rows)))) > 1:
         text = (
-            "The first stages differ in sign, so complier weights can be negative, and "
+            "The first stages differ in sign: exposure raises the treatment in some cells and "
+            "lowers it in others. Aggregates then give some cells a negative weight, and "
             "monotonicity is in doubt."
         )
         notes.append(Note(Kind.FIRST_STAGE, text, "See anderson_rubin()."))

@@ -90,8 +90,8 @@ def event_path(
     found = state.infer(lambda x: join([matrix @ each for each in rows(x)]))
     if np.isnan(found.se).any():
         raise InputError(
-            "Some rows of this event study have no standard error, so there is no set to widen. "
-            "Keep the others, with window= or cohorts=."
+            "Some rows of this event study have no standard error, so it cannot have a "
+            "sensitivity set. Keep the other rows, with window= or cohorts=."
         )
 
     # Each error is widened until the normal quantile gives its own t interval.

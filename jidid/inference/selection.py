@@ -38,7 +38,10 @@ class Request:
         if self.complier_weighted is not None:
             check_flag("complier_weighted", self.complier_weighted)
             if self.kind == "pooled" and not self.complier_weighted:
-                raise InputError("'pooled' weights by compliers. Without that, use 'simple'.")
+                raise InputError(
+                    "The 'pooled' aggregate always weights by compliers. For a mean that weights "
+                    "by cohort size alone, use 'simple'."
+                )
         for option, kind in (("balance", "dynamic"), ("bins", "dynamic"), ("weights", "custom")):
             if getattr(self, option) is not None and self.kind != kind:
                 raise InputError(f"{option} has no effect on {self.kind!r}. Use it with {kind!r}.")
@@ -49,7 +52,8 @@ class Request:
             )
         if isinstance(self.cohorts, Mapping) and self.kind != "cohort":
             raise InputError(
-                f"Named sets of cohorts are rows of 'cohort'. Give {self.kind!r} a list."
+                f"Named sets of cohorts work with aggregate('cohort') only. For {self.kind!r}, "
+                "give cohorts= as a list."
             )
         number = isinstance(self.balance, int | float | np.number) and self.balance is not True
         if self.balance is not None and not (number and self.balance >= 0):

@@ -37,8 +37,8 @@ def bootstrap_states(
     """The state under a standard exponential weight for each cluster (Rubin 1981)."""
     if solutions.have_learners:
         raise InputError(
-            "The bootstrap refits GLMs, and this fit has a learner. Use its own standard errors, "
-            "or bands(multipliers='mammen')."
+            "The bootstrap refits GLMs (linear, logit and Poisson models) only, and this fit has "
+            "a learner. Use its own standard errors, or bands(multipliers='mammen')."
         )
 
     def weights(draw: int) -> np.ndarray:

@@ -149,8 +149,8 @@ class Clock:
         if is_numeric(values) and (values == 1).all():
             return InputError(f"{found}, which is not a {self.kind}. {ZERO_ONE_ADVICE}")
         return InputError(
-            f"{found}, which is not a {self.kind} like the periods of the time column. Spell it "
-            "as they are spelled, and leave it missing for the never exposed."
+            f"{found}, which is not a {self.kind} like the periods of the time column. Write it "
+            "in the same way as those periods, and leave it missing for the never exposed."
         )
 
     def labels(self, ticks: Ticks) -> pd.Index:

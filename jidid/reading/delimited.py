@@ -44,7 +44,7 @@ def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
             continue
         if attempt == "cp1252" and not marked:
             reading = "The file is not UTF-8, and is read as Windows-1252."
-            notes.append(Note(Kind.READING, reading, "If not, set encoding."))
+            notes.append(Note(Kind.READING, reading, "If that is wrong, set the option encoding."))
         return _without_padding(text, notes).lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"The file cannot be decoded ({problem}). Set encoding, as in 'cp1250'.")
 
@@ -57,7 +57,7 @@ def _without_padding(text: str, notes: list[Note]) -> str:
     if _CONTROL.search(text[:2000]):
         raise InputError("The file is not text. Give it the extension of its format.")
     if fields:
-        reading = f"Left out the NUL characters at the end of {counted(fields, 'field')}."
+        reading = f"The NUL characters at the end of {counted(fields, 'field')} are left out."
         notes.append(Note(Kind.READING, reading))
     return text
 
@@ -80,8 +80,8 @@ def header_position(
         if count >= usual or (count > max(2, 0.6 * usual) and not str(rows[at][0]).startswith("#"))
     )
     if skipped := sum(map(bool, filled[:position])):
-        text = f"Skipped {counted(skipped, 'line')} above the header."
-        notes.append(Note(Kind.READING, text, "If wrongly, set header_row."))
+        text = f"Reading skipped {counted(skipped, 'line')} above the header."
+        notes.append(Note(Kind.READING, text, "If that is wrong, set the option header_row."))
     return position
 
 

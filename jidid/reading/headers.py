@@ -67,7 +67,10 @@ def case_notes(headers: dict[Any, Any]) -> list[Note]:
     pairs = [f"{show(own)} for {show(name)}" for name, own in headers.items() if own != name]
     if not pairs:
         return []
-    text = f"These headers of the file differ only in case, and are read: {listing(pairs, 12)}."
+    text = (
+        "These headers of the file differ only in case from the names that you gave, and are "
+        f"read in their place: {listing(pairs, 12)}."
+    )
     return [Note(Kind.READING, text)]
 
 

@@ -42,7 +42,13 @@ def read_sheet(
             rows[row][column] = text
     if sheet is None and len(book.sheet_names) > 1:
         which = "the first sheet" if name == book.sheet_names[0] else "the first sheet with a table"
-        notes.append(Note(Kind.READING, f"Read {which}, {show(name)}.", "For another, set sheet."))
+        notes.append(
+            Note(
+                Kind.READING,
+                f"The data is read from {which}, {show(name)}.",
+                "To read another one, set the option sheet.",
+            )
+        )
     at = header_position(rows[:300], header_row, notes)
     table = pd.DataFrame(rows[at + 1 :], columns=range(len(rows[at])), dtype=object)
     names = [show(n) if isinstance(n, float) else n for n in rows[at]]

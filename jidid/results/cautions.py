@@ -113,9 +113,12 @@ class Cautions:
             by_cause.setdefault(cause, {})[row] = reason
         for reasons in by_cause.values():
             first, *others = dict.fromkeys(reasons.values())
-            text = f"No estimate in {table.names(np.array(list(reasons)))}: {first}"
+            text = f"There is no estimate in {table.names(np.array(list(reasons)))}: {first}"
             if others:
-                text += ", for one. The other cells' statuses give reasons of the same kind"
+                text += (
+                    ". That is the first cell's reason, and the other cells' statuses give "
+                    "reasons of the same kind"
+                )
             yield Note(Kind.FAILED_CELLS, f"{text}.", getattr(first, "advice", ""))
 
     def _overlap(self, table: CellTable, cells: Positions) -> Iterator[Note]:
@@ -159,8 +162,8 @@ def one_direction(tables: list[CellTable]) -> list[Note]:
     if not (lopsided := (rows >= 0) & (up.failed != down.failed[rows])).any():
         return []
     text = (
-        f"In {up.names(lopsided)} only one direction of the moves has an estimate, and the cell is "
-        "that one's alone."
+        f"In {up.names(lopsided)} only one direction of the moves, up or down, has an estimate, "
+        "so the cell uses that direction alone."
     )
     return [Note(Kind.LEFT_OUT, text, "See n_up and n_down.")]
 
@@ -210,9 +213,9 @@ def _borrowing(cells: CellTable, state: State) -> Iterator[Note]:
     if names:
         yield Note(
             Kind.BORROWING,
-            "There is a single cluster, or there are too few to show their own noise, in "
-            f"{' and '.join(names)}. Those intervals borrow from the other clusters, and assume "
-            "that these few are about as noisy as others of their size.",
+            f"In {' and '.join(names)} there is a single cluster, or too few to measure how noisy "
+            "they are. Those intervals borrow from the other clusters, and so assume that these "
+            "few are about as noisy as others of their size.",
         )
 
 
@@ -229,5 +232,8 @@ def _no_interval(part: Part, state: State) -> Iterator[Note]:
             "cluster is"
         )
         advice = "Add clusters, or aggregate other cells with window= or cohorts=."
-    text = f"No interval in {part.cells.names(lacking)}, nor in aggregates of them: {why}."
+    text = (
+        f"There is no interval in {part.cells.names(lacking)}, nor in aggregates of those cells, "
+        f"because {why}."
+    )
     yield Note(Kind.NO_INTERVAL, text, advice)

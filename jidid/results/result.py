@@ -149,7 +149,9 @@ class Result(tables.Tabular):
         check_choice("multipliers", multipliers, ("gaussian", *TWO_POINT))
         estimates = self._estimates(of)
         if estimates.draws is not None and (draws, seed, multipliers) != (None, 0, "gaussian"):
-            raise InputError("A bootstrap's bands come from its own draws. Call bands() bare.")
+            raise InputError(
+                "A bootstrap's bands come from its own draws. Call bands() without arguments."
+            )
         count, limit = DEFAULT_DRAWS if draws is None else draws, MOST_BAND_DRAWS
         if multipliers != "gaussian":
             limit = min(limit, _MOST_KEPT_ERRORS // len(estimates.value))
@@ -166,7 +168,7 @@ class Result(tables.Tabular):
                 f"With so few clusters, {multipliers} multipliers alone give too narrow a band. "
                 "This one is widened to at least the small-sample band."
             )
-            warn([Note(Kind.METHOD, text, "That is the band of bands().")])
+            warn([Note(Kind.METHOD, text, "Call bands() without multipliers= to get that band.")])
         frame = self.to_frame() if of in (None, "estimate") else self._frame(of)
         return _banded(frame, estimates, band)
 

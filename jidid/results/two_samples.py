@@ -35,8 +35,9 @@ def check_labels(solutions: Solutions) -> list[Note]:
     check_not_split(solutions.clusters, column, team)
     if team.sum(np.count_nonzero(ours.isin(theirs))):
         text = (
-            f"A value of {show(column)} that both tables have is one and the same, and carries the "
-            "covariance between the reduced form and the first stage."
+            f"A value of {show(column)} that occurs in both tables is taken to be one and the "
+            "same unit or cluster. The standard errors allow for the covariance that this "
+            "creates between the reduced form and the first stage."
         )
         return [Note(Kind.MEANING, text)]
     text = f"No value of {show(column)} is in both tables, so the two samples are independent."
@@ -58,7 +59,7 @@ def on_cells(ours: dict[bool, Part], theirs: dict[bool, Part]) -> list[Note]:
                 alone[shared_cells(cells, others[down].cells)[0]] = False
             if alone.any():
                 count = counted(int(alone.sum()), "cell") + (" of moves down" if down else "")
-                text = f"Left out, as only {table} has them: {count}, in {cells.names(alone)}."
+                text = f"Only {table} has {count} in {cells.names(alone)}. Such cells are left out."
                 notes.append(Note(Kind.LEFT_OUT, text))
     for down in ours.keys() & theirs.keys():
         cells, other = ours[down].cells, theirs[down].cells

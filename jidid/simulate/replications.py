@@ -79,7 +79,7 @@ def monte_carlo(
     order = np.argsort(pd.Index(list(calls)).get_indexer(results["estimator"]), kind="stable")
     notes = distinct(note for some in notes for note in some)
     if "status" in results and (failed := int((~results["status"].isin(["ok", "placebo"])).sum())):
-        text = f"{counted(failed, 'cell')} in all have no estimate."
+        text = f"Over all replications, there is no estimate in {counted(failed, 'cell')}."
         notes += (Note(Kind.FAILED_CELLS, text, "See the status column."),)
     warn(notes)
     return results.iloc[order].reset_index(drop=True)

@@ -25,7 +25,7 @@ def test_a_weak_cohort_is_named_once_and_simple_points_to_pooled():
     data["treatment"] -= (data["cohort"] == 2) & (data["time"] >= 2)
     fits = fit(data, covariates=None, by="group")
     assert [note for note in fits.notes if "is weak" in note] == [
-        next(n for n in fits[0].notes if "in cohort 2, where" in n)
+        next(n for n in fits[0].notes if "in cohort 2. The usual" in n)
     ]
     assert noted(fits[0].aggregate("simple"), "aggregate('pooled')")
     assert not noted(fits[0].aggregate("simple", cohorts=[3]), "aggregate('pooled')")

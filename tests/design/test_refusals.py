@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,3 +56,15 @@ def test_the_limits_are_above_real_use():
     wide = jidid.simulate.two_period(20_000)
     result = fit(wide.assign(level=wide["unit"] % 500), covariates="x1 + C(level)")
     assert result.to_frame()["status"][0] == "ok"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"instrument": "z"}, {"absorb": "state"}, {"cohort": None, "instrument": "state"}],
+    ids=str,
+)
+def test_a_refused_design_names_the_page_that_helps(panel, options):
+    with pytest.raises(jidid.InputError) as refusal:
+        fit(panel, **options)
+    title, path = re.search(r'See "(.+)" in the manual \((.+)\)\.$', str(refusal.value)).groups()
+    assert (Path(__file__).parents[2] / path).read_text().startswith(f"# {title}\n")

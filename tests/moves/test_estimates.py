@@ -150,7 +150,9 @@ def test_a_direction_that_fails_leaves_the_other():
     found, joiners = estimate(data), estimate(data[kind < 2])
     assert_same(found, joiners)
     assert found.to_frame()[["n_up", "n_down"]].values.tolist() == [[200, 0]]
-    assert noted(found, "For moves down: No estimate") and noted(found, "only one direction")
+    assert noted(found, "For moves down: There is no estimate") and noted(
+        found, "only one direction"
+    )
 
 
 def test_a_users_own_function_of_the_level_takes_its_place():

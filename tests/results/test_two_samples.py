@@ -63,7 +63,7 @@ def test_shares_are_the_first_tables_and_cells_are_those_of_both(panel, tmp_path
     survey.to_csv(tmp_path / "survey.csv", index=False)
     found = fit(panel.drop(columns="treatment"), treatment_data=tmp_path / "survey.csv")
     frame = found.to_frame()
-    assert frame["time"].max() == 3 and noted(found, "only data has them: 3 cells")
+    assert frame["time"].max() == 3 and noted(found, "Only data has 3 cells")
     size = frame["cohort"].map(panel["cohort"].value_counts())
     assert found.aggregate("pooled").overall.estimate == pytest.approx(
         size @ frame["reduced_form"] / (size @ frame["first_stage"])

@@ -52,7 +52,7 @@ def test_one_cluster_against_one_has_no_interval(tmp_path):
     cells = result.to_frame().query("status == 'ok'")
     assert cells["estimate"].notna().all()
     assert cells[["se", "ci_low", "p_value", "df"]].isna().all(axis=None)
-    assert noted(result, "No interval")
+    assert noted(result, "no interval in")
     assert np.isnan(result.aggregate().overall.se)
     assert "no interval" in result.aggregate().to_text()
     assert result.pretest()["p_value"].isna().all()

@@ -49,7 +49,9 @@ class Computing:
         expressions = list(map(Expression.parse, wanted))
         for expression in expressions:
             if not (inputs := expression.columns(available)):
-                raise InputError(f"{expression.text} names no column. Correct it.")
+                raise InputError(
+                    f"{expression.text} names no column of the table. Check its spelling."
+                )
             for name in inputs:
                 find_header(expression.text, name, available)
             stored += inputs

@@ -109,21 +109,26 @@ def _described(counts: dict[Any, int], clock: Clock) -> MoveCounts:
     if others[NO_CELL]:
         periods = listing(map(clock.name, sorted(at for at in counts if isinstance(at, float))), 8)
         text = (
-            f"No cell can use {others[NO_CELL]:,} of {counted(of[Change.MOVE], 'move')}, for want "
-            f"of controls or of rows on both sides. They are in periods {periods}."
+            f"No cell can use {others[NO_CELL]:,} of {counted(of[Change.MOVE], 'move')}, because "
+            "they have no controls, or no rows both before and after the move. They are in "
+            f"periods {periods}."
         )
         notes.append(Note(Kind.LEFT_OUT, text, "See fit.sample."))
     if others[UNDATED]:
         text = (
-            f"The instrument changes across {counted(others[UNDATED], 'gap')} in a path. The "
-            "period of such a move is not known, so it is no event, and nobody counts as staying "
-            "put across it."
+            f"The instrument changes across {counted(others[UNDATED], 'gap')} in the data. The "
+            "period of such a move is not known, so its effect is not estimated, and the unit is "
+            "not used as a control across the gap."
         )
-        notes.append(Note(Kind.LEFT_OUT, text, "Add rows with the instrument, if it is known."))
+        notes.append(
+            Note(
+                Kind.LEFT_OUT, text, "If the instrument is known in those periods, add their rows."
+            )
+        )
     if of[Change.NONE_ACROSS_A_GAP]:
         text = (
             "The instrument is the same on both sides of "
-            f"{counted(of[Change.NONE_ACROSS_A_GAP], 'gap')} in a path, and is taken to have "
+            f"{counted(of[Change.NONE_ACROSS_A_GAP], 'gap')} in the data, and is taken to have "
             "stayed put in between."
         )
         notes.append(Note(Kind.READING, text))
@@ -132,6 +137,12 @@ def _described(counts: dict[Any, int], clock: Clock) -> MoveCounts:
             f"In {counted(of[Change.ROUNDING], 'case')} the instrument changes by no more than "
             "rounding error, in about its seventh digit or beyond, which counts as no move."
         )
-        notes.append(Note(Kind.READING, text, "If those are moves, subtract its usual level."))
+        notes.append(
+            Note(
+                Kind.READING,
+                text,
+                "If those changes are real, subtract the instrument's usual level from it.",
+            )
+        )
     lines = {USED: used} | {line: count for line, count in others.items() if count}
     return MoveCounts(lines, tuple(notes))

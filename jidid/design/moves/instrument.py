@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jidid.design.choices import Names, Rules
 from jidid.design.moves.episodes import Moves
 from jidid.design.moves.paths import Paths, Scale, differ
-from jidid.errors import InputError, show
+from jidid.errors import SEE_DESIGNS, InputError, show
 from jidid.reading.clock import Clock
 from jidid.reading.columns import Table, missing
 from jidid.reading.source import Source
@@ -154,13 +154,14 @@ def _check_choices(survey: _Survey, name: str, rules: Rules, largest: float) -> 
                 " Nobody stays put throughout, so choose control='notyet' or control='dose' too."
                 if rules.control == "never" and not survey.some_never_move
                 else ""
-            )
+            ),
+            advice=SEE_DESIGNS,
         )
     if not moving.any():
         raise InputError(
-            f"The instrument {name} never moves from one period to the next, so nothing is exposed "
-            "to a change. If it is the dose of a policy that began in one period, multiply it by "
-            "that date, as in instrument='dose * (year >= 2010)'."
+            f"The instrument {name} never moves from one period to the next, so nothing is "
+            "exposed to a change. If it is the dose of a policy that began in one period, "
+            f"multiply it by that date, as in instrument='dose * (year >= 2010)'. {SEE_DESIGNS}"
         )
     some_stay = (survey.stayers[at] & moving).any()
     doses_differ = differ(lowest[moving], highest[moving], largest).any()
@@ -184,11 +185,13 @@ def _check_choices(survey: _Survey, name: str, rules: Rules, largest: float) -> 
         )
     if not choices:
         raise InputError(
-            f"The instrument {name} moves by the same amount for everyone at once, so it cannot be "
-            "told from the passing of time. Add units for which it moves otherwise, or not at all."
+            f"The instrument {name} moves by the same amount for everyone at once, so it cannot "
+            "be told from the passing of time. Add units for which it moves otherwise, or not at "
+            f"all. {SEE_DESIGNS}"
         )
     who = "throughout" if some_stay else "while others move"
     raise InputError(
         f"There is no control group: the instrument {name} stays put for nobody {who}. "
-        + " ".join(choices)
+        + " ".join(choices),
+        advice=SEE_DESIGNS,
     )

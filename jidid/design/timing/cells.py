@@ -100,8 +100,8 @@ def list_cells(
     # Moves that no cell can use have an account of their own.
     if spans is None and (unlisted := np.setdiff1d(exposed, cohort[listed])).size and listed.any():
         text = (
-            f"These cohorts have no cell of their own, for want of controls or of a period within "
-            f"the horizon: {listing(map(clock.name, cohorts[unlisted]))}."
+            "These cohorts have no cell of their own, because they have no controls, or no "
+            f"period within the horizon: {listing(map(clock.name, cohorts[unlisted]))}."
         )
         notes.append(Note(Kind.LEFT_OUT, text))
     if (lost := wanted & ~listed & np.isin(cohort, cohort[listed])).any():

@@ -95,7 +95,8 @@ def _meet_periods(
     if coding is not None and (wrong := np.isnan(coding.steps(cohorts[between]))).any():
         raise InputError(
             f"The periods are {coding.name}, but {show(column)} holds "
-            f"{show(cohorts[between][wrong][0])}, which is none. Code it as they are coded."
+            f"{show(cohorts[between][wrong][0])}, which is not such a period. Code the cohorts as "
+            "the periods are coded."
         )
     if (end := _end_of_labelled_spans(clock, periods)) is not None:
         inside = (periods[0] < cohorts) & (cohorts < end) & (cohorts != nearest)
@@ -104,9 +105,9 @@ def _meet_periods(
             return holding, []
         example = (inside & present).argmax()
         text = (
-            "Cohorts that begin inside a period count as exposed in it: "
-            f"{clock.name(cohorts[example])} in the period from {clock.name(holding[example])}, "
-            "for one."
+            "Cohorts that begin inside a period count as exposed in it. For example, cohort "
+            f"{clock.name(cohorts[example])} is exposed in the period from "
+            f"{clock.name(holding[example])}."
         )
         advice = "If the waves are single days, give each cohort its first exposed wave."
         return holding, [Note(Kind.READING, text, advice)]
@@ -114,9 +115,9 @@ def _meet_periods(
         return cohorts, []
     cohort = cohorts[between & present][0]
     text = (
-        "Cohorts that begin between two periods take the earlier as unexposed: "
-        f"{clock.name(cohort)} and {clock.name(periods[np.searchsorted(periods, cohort) - 1])}, "
-        "for one."
+        "Cohorts that begin between two periods take the earlier as unexposed. For example, "
+        f"cohort {clock.name(cohort)} is unexposed in "
+        f"{clock.name(periods[np.searchsorted(periods, cohort) - 1])}."
     )
     advice = "If exposure began within that period, make it the cohort."
     return cohorts, [Note(Kind.READING, text, advice)]

@@ -26,7 +26,7 @@ def start_ticks(column: pd.Series, start: Any, clock: Clock) -> tuple[Ticks, set
         if len(wrong := levels[~levels.isin([0, 1, False, True])]):
             raise InputError(
                 f"With one start, exposed={show(column.name)} must be 0 or 1, but holds "
-                f"{show(wrong[0])}. Or give each exposed value its date: "
+                f"{show(wrong[0])}. Recode it, or give each exposed value its date: "
                 f"start={{{show(wrong[0])}: {show(start)}, ...}}."
             )
         dates, position, found = [start], np.where(levels == 1, 0, -1), set()
@@ -71,7 +71,7 @@ def _ticks(dates: list[Any], clock: Clock) -> Ticks:
             return np.concatenate([_ticks([date], clock) for date in dates])
         raise InputError(
             f"The start {show(dates[0])} is not a {clock.kind} like the periods of the time "
-            "column. Spell it as they are spelled."
+            "column. Write it in the same way as those periods."
         ) from None
 
 
