@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jidid.design.timing.cells import Cells
 from jidid.sandwich import outer_products
 from jidid.tiles.arms import Arms
+from jidid.variance.pairwise import pairwise_covariance
 
 # A donor with less than this share of its noise left, such as one alone in its cohort, lends none.
 _LEAST_RESIDUAL = 0.01
@@ -43,17 +45,19 @@ def borrow(
     donors: dict[int, Donor],
     arms: Arms,
     wanted: Int[np.ndarray, " wanted"],
-    controls: Bool[np.ndarray, "wanted cohorts"],
+    cells: Cells,
 ) -> Borrowed:
     """The covariance that the clusters in need add to the wanted cells."""
     cohort, table = _tabulate(donors, arms, wanted)
     residual, (precision, leverage, loading) = table[:, :-3], table[:, -3:].swapaxes(0, 1)
     outputs, per_cell = residual.shape[1], residual.shape[2] // len(wanted)
 
-    pool = _pools(cohort, precision > 0, controls.repeat(per_cell, axis=0))
+    cell = wanted.repeat(per_cell)
+    pool = _pools(cohort, precision > 0, cells.controls[cell])
     standardised, present, df = _standardised(residual, precision, leverage, pool)
     loading = loading[loading.any(1)]
-    by_column = _pairwise_covariance(standardised, present) * outer_products(loading.T)[:, None]
+    of_unit_noise = pairwise_covariance(standardised, present, cell, cells.by[cell])
+    by_column = of_unit_noise * outer_products(loading.T)[:, None]
     covariance = by_column.reshape((outputs, len(wanted), per_cell) * 2).sum((2, 5))
     df = np.where(loading.any(0), df, np.inf).reshape(len(wanted), per_cell).min(1)
     return Borrowed(covariance, df)
@@ -114,24 +118,3 @@ def _standardised(
     scale = np.sqrt(precision / np.where(present, left, np.inf))
     centred = [(each - pool_total(share * each)) * scale for each in residual.swapaxes(0, 1)]
     return np.stack(centred, axis=1), present, (left * present).sum(0)
-
-
-def _pairwise_covariance(
-    residuals: Float[np.ndarray, "rows outputs columns"],
-    present: Bool[np.ndarray, "rows columns"],
-) -> Float[np.ndarray, "outputs columns outputs columns"]:
-    """Each covariance from the donors that have both columns, made positive semi-definite."""
-    shape = 2 * residuals.shape[1:]
-    in_both = outer_products(present.T.astype(float))
-    products = outer_products(residuals.reshape(len(residuals), -1).T).reshape(shape)
-    covariance = products / np.maximum(in_both, 1)[:, None]
-    if ((in_both == 0) | (in_both == np.diag(in_both))).all():
-        return covariance  # columns have the same donors or none in common, so it is one already
-    square = covariance.reshape(shape[0] * shape[1], -1)
-    sd = np.sqrt(np.diag(square))
-    scale = np.outer(sd, sd)
-    values, vectors = np.linalg.eigh(square / np.where(scale > 0, scale, 1.0))
-    correlation = (vectors * values.clip(0)) @ vectors.T
-    # Clipping raises the diagonal, which was right.
-    sd = sd / np.sqrt(np.maximum(np.diag(correlation), 1.0))
-    return (correlation * np.outer(sd, sd)).reshape(shape)

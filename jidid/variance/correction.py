@@ -1,4 +1,4 @@
-"""The state's covariance under few clusters. docs/few-clusters.md derives it.
+"""The state's covariance under few clusters. docs/correction.md derives it.
 
 1. Add up the influence and the response of each cluster in the small arms (`arm_sums`).
 2. Find how much of each cluster's noise its residual has lost (`hats`).
@@ -175,4 +175,4 @@ def _borrow(
             extra_leverage=leverage,
             borrowed_loading=loading,
         )
-    return borrow(donors, arms, wanted, solution.design.cells.controls[wanted])
+    return borrow(donors, arms, wanted, solution.design.cells)

@@ -29,9 +29,16 @@ def size_features(sizes: Sizes) -> Float[np.ndarray, "*samples n 3"]:
     return np.stack([np.ones(weight.shape), inverse_rows, 1 / weight], axis=-1)
 
 
-def noise_of(sizes: Sizes, coefficients: Coefficients) -> Float[np.ndarray, "*samples n"]:
-    """s_c, up to a factor that all clusters share."""
-    return size_features(sizes) @ coefficients
+def noise_of(sizes: Sizes, coefficients: Coefficients) -> Float[np.ndarray, "cells waves n"]:
+    """s_c, up to a factor that all clusters share.
+
+    A cluster that is in both waves of a cell has their mean in each. Its level is in both of its
+    residuals, and cancels between them only if they are scaled alike.
+    """
+    noise, present = size_features(sizes) @ coefficients, sizes.weight > 0
+    if noise.shape[1] == 1:
+        return noise
+    return np.where(present.all(1, keepdims=True), noise.mean(1, keepdims=True), noise)
 
 
 def fit_noise_by_size(blocks: Sequence[Block], hats: Sequence[Hat]) -> Coefficients:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jidid.passes.plan import stratum_code
 from jidid.passes.response import as_slope
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
@@ -79,7 +80,21 @@ def _regression_samples(solution: Solution, split: Split) -> Int[np.ndarray, " p
         if nuisance.variable is not None and (slope is None or nuisance.variable == slope.outcome):
             fitted_on = np.array(plan.sample_of[nuisance.among])[plan.cell]
             sample = np.where(plan.roles.in_fit[:, j], fitted_on, sample)
+    if slope is None:
+        # A contrast averages its predictions over the target. What a regression on the target takes
+        # from a cluster's residual, the cluster's own prediction then gives back.
+        sample[_in_target(solution, split)] = _NOT_FITTED
     return sample
+
+
+def _in_target(solution: Solution, split: Split) -> Bool[np.ndarray, " pairs"]:
+    """For each cell and group, whether it is of the exposed whose effect is estimated."""
+    plan, target = split.plan, solution.estimator.method.estimand.target
+    found = plan.exposed & (target.role == "exposed")
+    if target.stratum is not None:
+        strata = split.scheduler.tiles.groups.strata[plan.group]
+        found &= strata == stratum_code(solution.design, target)
+    return found
 
 
 def small_arms(solution: Solution, sides: list[Side]) -> Bool[np.ndarray, " arms"]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import PLAIN, fit, states
+from common import PLAIN, assert_same, fit, states
 from scipy import stats
 
 
@@ -73,3 +73,49 @@ def test_a_band_on_few_clusters_does_not_trust_their_correlations():
     quantile = (rows["band_high"] - rows["estimate"]) / rows["se"]
     tail = 2 * stats.t.sf(quantile, rows["df"]).mean()
     assert tail == pytest.approx(1 - 0.95 ** (1 / len(rows)), rel=0.2)
+
+
+def test_a_survey_of_states_gets_the_errors_of_the_panel_of_their_means():
+    """A state's covariate takes nothing from the exposed's residuals in either."""
+    data = states({3: 5, 0: 20}, people=3)
+    data["x"] = np.random.default_rng(1).standard_normal(25)[data["state"]]
+    means = data.groupby(["state", "time"], as_index=False).mean()
+    survey = fit(data, unit=None, cluster="state", covariates=["x"], treatment=None).to_frame()
+    panel = fit(means, unit="state", covariates=["x"], treatment=None).to_frame()
+    np.testing.assert_allclose(survey["se"], panel["se"], rtol=1e-6)
+
+
+def test_a_states_level_cancels_although_its_sample_changes_in_size():
+    """Weights keep each state's share, so adding levels changes no estimate, nor any noise."""
+    rng = np.random.default_rng(0)
+    people = rng.choice([2, 30], (20, 2))
+    state, wave = np.divmod(np.arange(people.size).repeat(people.ravel()), 2)
+    data = pd.DataFrame({"state": state, "time": 1 + wave, "cohort": 2 * (state < 2)})
+    data = data.assign(w=1 / people[state, wave], outcome=rng.standard_normal(len(data)))
+    raised = data.assign(outcome=data["outcome"] + 100 * rng.standard_normal(20)[state])
+    call = {"unit": None, "cluster": "state", "weights": "w", **PLAIN}
+    assert_same(fit(raised, **call), fit(data, **call), 1e-6)
+
+
+def with_gaps(seed):
+    """Two lone states borrow, from donors that differ from cell to cell."""
+    data = states({2: 1, 3: 1, 0: 12}, periods=6, seed=seed)
+    missing = (np.random.default_rng(seed).random(len(data)) < 0.25) & (data["cohort"] == 0)
+    return data[~missing]
+
+
+def test_a_larger_effect_leaves_the_borrowed_error_of_a_ratio_as_it_is():
+    data = with_gaps(0)
+    larger = data.assign(outcome=data["outcome"] + 50 * data["treatment"])
+    fits = [fit(each, covariates=None) for each in (data, larger)]
+    np.testing.assert_allclose(fits[1].vcov(), fits[0].vcov(), rtol=1e-6, atol=1e-10)
+
+
+def test_a_subgroup_borrows_as_it_would_alone_from_states_that_it_shares():
+    tables = [
+        with_gaps(seed).assign(group=seed, unit=lambda d: d["unit"] + 99 * d["group"])
+        for seed in (0, 1)
+    ]
+    call = {"cluster": "state", "covariates": None}
+    together = fit(pd.concat(tables), by="group", **call)
+    np.testing.assert_allclose(together[0].vcov(), fit(tables[0], **call).vcov(), atol=1e-10)
