@@ -164,8 +164,9 @@ def twfe(record: Record) -> TWFE:
                 "The first stage of two-way fixed effects is zero, so it has no estimate. See "
                 "the first stages of the cells in to_frame()."
             )
+        borrowing = [note for note in part.notes if note.kind is Kind.BORROWING]
         if part.small and design.by_moves:
-            state = _with_leverage(regression, run_of(record, "twfe()").problem)
+            state, borrowing = _with_leverage(regression, run_of(record, "twfe()").problem)
         elif part.small:
             state = _with_few_clusters(solution, cell, regression)
 
@@ -175,7 +176,6 @@ def twfe(record: Record) -> TWFE:
     notes = _notes(state, comparisons, part.specification)
     warn(notes)
     sample = _sample(solution, cell)
-    borrowing = (note for note in part.notes if note.kind is Kind.BORROWING)
     plain: dict[str, Any] = {"covariates": None, "rebase": None, "composition": "stable"}
     plain |= DEFAULT_MODELS | {"overlap": "fail"}
     specification = replace(part.specification, method=TWFE_METHOD, **plain)
@@ -252,7 +252,7 @@ def _within(values: Values, weight: Weights) -> Values:
     return values - np.vecdot(values, shares_of(weight))[..., None]
 
 
-def _with_leverage(regression: _Regression, problem: Problem) -> State:
+def _with_leverage(regression: _Regression, problem: Problem) -> tuple[State, list[Note]]:
     """The same coefficients, with the engine's correction for each cluster's leverage.
 
     Give each cluster one dose, the root of its sum of w z~ z~, and changes that return its other
@@ -272,7 +272,16 @@ def _with_leverage(regression: _Regression, problem: Problem) -> State:
     }
     options = Options(**columns, control="dose", method=ThroughOrigin(), inference="small")
     slopes = fit_record(Problem(Frame(table), options, problem.hardware, problem.team))
-    return slopes.state.take(np.arange(2))
+    notes = []
+    if any(note.kind is Kind.BORROWING for note in slopes.part.notes):
+        text = (
+            "A few clusters hold so much of the instrument's variation, and so have so much "
+            "leverage in this regression, that their residuals cannot show their noise. The "
+            "interval borrows from the other clusters, and assumes that these few are about as "
+            "noisy as those."
+        )
+        notes.append(Note(Kind.BORROWING, text))
+    return slopes.state.take(np.arange(2)), notes
 
 
 def _with_few_clusters(solution: Solution, cell: int, regression: _Regression) -> State:

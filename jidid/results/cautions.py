@@ -19,6 +19,7 @@ from jidid.passes.rank import redundant_columns
 from jidid.passes.solution import Role, Solution
 from jidid.passes.totals import EXTREME_PROPENSITY
 from jidid.results.part import Part
+from jidid.variance.leverage import LEAST_DF
 
 Positions = Int[np.ndarray, " cells"]  # of a part's cells, among its solution's
 
@@ -26,6 +27,8 @@ Positions = Int[np.ndarray, " cells"]  # of a part's cells, among its solution's
 _LOW_EFFECTIVE_SHARE = 0.05
 # If less of a group's variance is borrowed, being twice as noisy as the others hardly matters.
 _NOTABLE_BORROWING = 0.1
+# So many equal clusters borrow nothing. A side that has them and borrows does so for its leverage.
+_ENOUGH_FOR_A_MEAN = LEAST_DF + 1
 _ONE_CLUSTER = 1 + 1e-6  # effective ones, with room for rounding
 _USE_SMALL = "Use inference='small'."
 
@@ -203,20 +206,36 @@ def _without_variance(cells: CellTable, state: State) -> Bool[np.ndarray, " cell
 def _borrowing(cells: CellTable, state: State) -> Iterator[Note]:
     assert state.working is not None
     rows = np.flatnonzero(~cells.failed & ~_without_variance(cells, state))
-    exposed, controls = state.working.borrowing(rows) > _NOTABLE_BORROWING
+    borrows = state.working.borrowing(rows) > _NOTABLE_BORROWING
+    few = cells.clusters[rows].T < _ENOUGH_FOR_A_MEAN
+    causes = []
+    if names := _sides_named(cells, rows, borrows & few):
+        causes.append(
+            f"In {names} there is a single cluster, or too few to measure how noisy they are."
+        )
+    if names := _sides_named(cells, rows, borrows & ~few):
+        causes.append(
+            f"In {names}, a few clusters have so much leverage, from a large dose, a large weight "
+            "or unusual covariates, that their residuals cannot show how noisy they are."
+        )
+    if causes:
+        yield Note(
+            Kind.BORROWING,
+            f"{' '.join(causes)} Those intervals borrow from the other clusters, and so assume "
+            "that these few are about as noisy as others of their size.",
+        )
+
+
+def _sides_named(cells: CellTable, rows: Positions, chosen: Bool[np.ndarray, "2 cells"]) -> str:
+    """The cohorts of the cells whose exposed are chosen, and the controls if any of those are."""
+    exposed, controls = chosen
     names = []
     if exposed.any():
         cohorts = cells.cohort[rows[exposed]].unique().sort_values()
         names.append(cohorts_named(list(map(show, cohorts))))
     if controls.any():
         names.append("the control group")
-    if names:
-        yield Note(
-            Kind.BORROWING,
-            f"In {' and '.join(names)} there is a single cluster, or too few to measure how noisy "
-            "they are. Those intervals borrow from the other clusters, and so assume that these "
-            "few are about as noisy as others of their size.",
-        )
+    return " and ".join(names)
 
 
 def _no_interval(part: Part, state: State) -> Iterator[Note]:

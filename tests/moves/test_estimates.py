@@ -97,14 +97,42 @@ def test_twfe_takes_the_instrument_as_it_is(make):
     assert found.sample["rows"].to_dict() == {"used": len(data)} and found.decomposition is None
 
 
+def dosed(dose):
+    """The fit of two periods in which each state gets its dose, and the outcome's changes."""
+    data = taxes(len(dose), 1).query("time <= 2")
+    tax = dose[data["state"]] * (data["time"] - 1)
+    data = data.assign(y=data["y"] + 2 * tax, tax=tax)
+    plain = {"covariates": None, "treatment": None, "weights": None, "inference": "small"}
+    result = estimate(data, moves=None, control="dose", **plain)
+    return result, data.groupby("state")["y"].diff().dropna().to_numpy()
+
+
 def test_twfe_allows_for_a_few_large_doses():
-    data = taxes(40, 1).query("time <= 2")
-    dose = np.random.default_rng(3).lognormal(0, 1.5, 40)[data["state"]] * (data["time"] - 1)
-    data = data.assign(d=data["d"] + dose, y=data["y"] + 2 * dose, tax=dose)
-    options = {"moves": None, "control": "dose", "covariates": None, "treatment": None}
-    plain, small = (estimate(data, **options, inference=i).twfe() for i in ("asymptotic", "small"))
-    assert small.estimate == pytest.approx(plain.estimate) and small.se > plain.se
-    assert small.to_frame()["df"][0] < 10
+    """Over two periods it is the changes' regression on the dose, which has a CR2 by hand."""
+    dose = np.random.default_rng(0).lognormal(0, 1, 40)
+    result, change = dosed(dose)
+
+    def cr2(x, y):
+        annihilator = np.eye(len(x)) - x @ np.linalg.pinv(x)
+        adjusted = np.linalg.pinv(x)[0] / np.sqrt(np.diag(annihilator))
+        roots = np.linalg.eigvalsh(adjusted[:, None] * annihilator * adjusted)
+        se = np.linalg.norm(adjusted * (annihilator @ y))
+        return [np.linalg.pinv(x)[0] @ y, se, roots.sum() ** 2 / (roots**2).sum()]
+
+    found = result.twfe().to_frame()[["estimate", "se", "df"]].to_numpy()[0]
+    centred = cr2((dose - dose.mean())[:, None], change - change.mean())
+    np.testing.assert_allclose(found, centred, rtol=1e-6)
+    # The period effect's own leverage, 1 / 40, is left out.
+    np.testing.assert_allclose(found, cr2(np.vander(dose, 2), change), rtol=2 / 40)
+    assert found[2] < 10 and not noted(result.twfe(), "borrow")
+
+
+def test_a_dose_that_borrows_for_its_leverage_says_so():
+    result, _ = dosed(np.append(np.linspace(1, 2, 39), 30))
+    assert noted(result, "In cohort 2, a few clusters have so much leverage")
+    assert not noted(result, "single cluster")
+    regression = result.twfe()
+    assert noted(regression, "leverage in this regression") and not noted(regression, "cohort 2")
 
 
 def test_the_papers_instrument_is_the_papers_design(panel):
