@@ -1,11 +1,10 @@
 """Coverage, size, power and width of jidid's inference in designs with few clusters.
 
-    python scripts/validation/coverage.py [--draws 1000] [--inference auto] [NAME ...]
+    python scripts/validation/coverage.py [--draws 1000] [--resume] [NAME ...]
 
-Each NAME keeps the designs whose title contains it; designs.py lists them, and says how to add one.
-Trends are parallel, and the effect is known.
-Power is from a fifth as many further draws, in which the exposed drift. A second table sets the
-answers to a referee's questions beside the plain estimate, where that fails or is wider.
+Each NAME keeps the designs whose title contains it; designs.py and questions.py list them. Each
+design's rows in docs/validation/coverage.md are replaced as soon as it is done, and the others
+stay. All designs together take some hours of one core.
 """
 
 import argparse
@@ -16,8 +15,10 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import grids
 import numpy as np
 import pandas as pd
 from designs import DESIGNS, Design
@@ -26,135 +27,146 @@ from states import EFFECT
 
 import jidid
 
-COLUMNS = [
-    "Design",
-    "Cells (least)",
-    "Event times (least)",
-    "AR sets (least)",
-    "Band",
-    "Overall",
-    "Pretest size",
-    "Power",
-    "Width: cells",
-    "Event times",
-    "Overall",
-    "Typical width: cells",
-]
-CASE_COLUMNS = [
-    "Question",
-    "Design",
-    "Plain covers",
-    "Answer covers",
-    "Plain width",
-    "Answer width",
-]
 NUMBERS = ["estimate", "ci_low", "ci_high"]
+DRAWS_TO_ONE_FOR_POWER = 5
 
 
 def summarise(kind: str, fit: jidid.Fit) -> pd.DataFrame:
     """A line for each interval and test: what it is, its key, and its numbers."""
-    cells, study = fit.to_frame().query("status != 'placebo'"), fit.aggregate("dynamic")
-    overall = fit.aggregate(kind).overall
+    cells, study = fit.to_frame(), fit.aggregate("dynamic")
+    overall = (study if kind == "dynamic" else fit.aggregate(kind)).overall
     rows, sets = study.bands(2000), fit.anderson_rubin()
-    inside = (sets["low"] <= EFFECT) & (sets["high"] >= EFFECT)
-    covered = (inside != (sets["shape"] == "rays")).astype(float).where(sets["shape"].notna())
-    band = ((rows["band_low"] <= EFFECT) & (rows["band_high"] >= EFFECT)).all()
+    inside = (sets["low"].to_numpy() <= EFFECT) & (sets["high"].to_numpy() >= EFFECT)
+    covered = np.where(sets["shape"].notna(), inside != (sets["shape"] == "rays"), np.nan)
+    band = rows["band_low"].max(skipna=False) <= EFFECT <= rows["band_high"].min(skipna=False)
     parts = {
-        "cell": cells[NUMBERS].to_numpy(),
+        "cell": cells[NUMBERS].to_numpy()[cells["status"] != "placebo"],
         "event": rows[NUMBERS].to_numpy(),
         "overall": [[getattr(overall, name) for name in NUMBERS]],
-        "set": covered.to_numpy()[:, None].repeat(3, axis=1),
+        "set": covered[:, None].repeat(3, axis=1),
         "band": [[float(band)] * 3],
-        "pretest": (fit.pretest()[["p_value"] * 3].to_numpy() < 0.05).astype(float),
+        "pretest": [[float(p < 0.05)] * 3 for p in fit.pretest()["p_value"]],
     }
     lines = [(what, at, *line) for what, part in parts.items() for at, line in enumerate(part)]
     return pd.DataFrame(lines, columns=["what", "key", *NUMBERS])
-
-
-def attempt(summary: Any, fit: jidid.Fit) -> pd.DataFrame:
-    """A draw in which the covariate separates the groups has no estimates, and counts nowhere."""
-    try:
-        return summary(fit)
-    except jidid.InputError:
-        return pd.DataFrame(columns=["what", "key", *NUMBERS]).astype(dict.fromkeys(NUMBERS, float))
-
-
-def two_samples(data: pd.DataFrame, call: dict[str, Any]) -> jidid.Fit:
-    """The rows that have the treatment are the second table."""
-    roles = {role: role for role in ("outcome", "treatment", "time", "cohort")}
-    return jidid.estimate(data, **roles | call | {"treatment_data": data})
 
 
 def rejections(fit: jidid.Fit) -> pd.DataFrame:
     return pd.DataFrame({"estimate": [float(fit.pretest()["p_value"].iloc[0] < 0.05)]})
 
 
-def line(draws: int, inference: str, design: Design) -> str:
-    warnings.simplefilter("ignore")
-    call = {"fit": design.call | {"inference": inference}}
+def attempt(summary: Any, fit: jidid.Fit) -> pd.DataFrame:
+    """A draw in which the covariate separates the groups has no estimates. The grid counts it."""
+    try:
+        return summary(fit)
+    except jidid.InputError:
+        return pd.DataFrame(columns=["what", "key", *NUMBERS]).astype(dict.fromkeys(NUMBERS, float))
 
-    def simulate(draw: Any, summary: Any, count: int) -> pd.DataFrame:
-        own = partial(attempt, summary)
-        if "treatment_data" in design.call:
-            return pd.concat(own(two_samples(draw(seed), call["fit"])) for seed in range(count))
-        return jidid.simulate.monte_carlo(draw, call, replications=count, summary=own)
 
-    found = simulate(design.draw, partial(summarise, design.overall), draws).dropna(
-        subset="estimate"
-    )
+def simulate(draw: Any, call: dict[str, Any], summary: Any, draws: int) -> pd.DataFrame:
+    summary = partial(attempt, summary)
+    if "treatment_data" not in call:
+        return jidid.simulate.monte_carlo(draw, {"fit": call}, replications=draws, summary=summary)
+    # The rows that have the treatment are the second table.
+    call = {role: role for role in ("outcome", "treatment", "time", "cohort")} | call
+    fits = (jidid.estimate(d, **call | {"treatment_data": d}) for d in map(draw, range(draws)))
+    return pd.concat(map(summary, fits), ignore_index=True)
+
+
+def design_figures(design: Design, draws: int, inference: str) -> dict[grids.Grid, list[str]]:
+    call = design.call | {"inference": inference}
+    found = simulate(design.draw, call, partial(summarise, design.overall), draws)
+    found = found.dropna(subset="estimate")
     drifting = partial(design.draw, drift=True)
-    power = simulate(drifting, rejections, draws // 5)["estimate"].mean()
+    power = simulate(drifting, call, rejections, max(draws // DRAWS_TO_ONE_FOR_POWER, 1))
 
     found["covered"] = (found["ci_low"] <= EFFECT) & (found["ci_high"] >= EFFECT)
     found["half"] = (found["ci_high"] - found["ci_low"]) / 2
+    found["error"] = (found["estimate"] - EFFECT).abs()
     by_row = found.groupby(["what", "key"])
     coverage, mean = by_row["covered"].mean(), by_row["estimate"].mean()
     width = by_row["half"].mean() / (1.96 * by_row["estimate"].std())
-    # A ratio's errors have no variance where its first stage can come near zero, and then a few
-    # draws decide both means above. Quantiles are steady, and give the same for normal errors.
-    found["error"] = (found["estimate"] - EFFECT).abs()
-    typical = by_row["half"].median() / found.groupby(["what", "key"])["error"].quantile(0.95)
-    with_least = (coverage["cell"], coverage["event"], mean["set"])
-    figures = [f"{each.mean():.3f} ({each.min():.3f})" for each in with_least]
-    figures += [
-        f"{x:.3f}" for x in (mean["band"][0], coverage["overall"][0], mean["pretest"].max())
-    ]
-    figures += [
-        f"{x:.2f}" for x in (power, *(width[w].mean() for w in ("cell", "event", "overall")))
-    ]
-    figures.append(f"{typical['cell'].mean():.2f}")
-    return f"| {design} | {' | '.join(figures)} |"
+    typical = by_row["half"].median() / by_row["error"].quantile(0.95)
+    with_least = coverage["cell"], coverage["event"], mean["set"]
+    shares = mean["band"][0], coverage["overall"][0], mean["pretest"].max()
+    widths = width["cell"], width["event"], width["overall"], typical["cell"], typical["overall"]
+    return {
+        grids.COVERAGE: [
+            counted(by_row.size()["band", 0], draws),
+            *(f"{each.mean():.3f} ({each.min():.3f})" for each in with_least),
+            *(f"{each:.3f}" for each in shares),
+            f"{power['estimate'].mean():.2f}",
+        ],
+        grids.WIDTH: [f"{each.mean():.2f}" for each in widths],
+    }
 
 
-def case_line(draws: int, inference: str, case: Case) -> str:
-    warnings.simplefilter("ignore")
+def case_figures(case: Case, draws: int, inference: str) -> dict[grids.Grid, list[str]]:
     case, found = replace(case, call={"inference": inference} | case.call), []
     for seed in range(draws):
         with contextlib.suppress(jidid.InputError):  # as in `attempt`
             found.append(case.run(seed))
     covered, width = np.array([[each["plain"], each["answer"]] for each in found]).T
     figures = [f"{x:.3f}" for x in covered.mean(1)] + [f"{x:.2f}" for x in np.median(width, 1)]
-    lost = f" ({len(found):,} draws)" * (len(found) < draws)
-    return f"| {case}{lost} | {' | '.join(figures)} |"
+    return {grids.QUESTIONS: [counted(len(found), draws), *figures]}
 
 
-def main() -> None:
+def counted(with_estimates: int, draws: int) -> str:
+    return f"{draws:,}" if with_estimates == draws else f"{with_estimates:,} of {draws:,}"
+
+
+def key_of(study: Design | Case) -> tuple[str, ...]:
+    return (study.question, study.design) if isinstance(study, Case) else (str(study),)
+
+
+def rows_of(draws: int, inference: str, study: Design | Case) -> dict[grids.Grid, grids.Rows]:
+    warnings.simplefilter("ignore")
+    if isinstance(study, Case):
+        figures = case_figures(study, draws, inference)
+    else:
+        figures = design_figures(study, draws, inference)
+    return {grid: {key_of(study): tuple(row)} for grid, row in figures.items()}
+
+
+def draws_on(page: Path) -> dict[tuple[str, ...], int]:
+    rows = grids.read(page)
+    listed = rows[grids.COVERAGE] | rows[grids.QUESTIONS]
+    return {key: int(row[0].split()[-1].replace(",", "")) for key, row in listed.items()}
+
+
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("names", nargs="*", default=[""])
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--resume", action="store_true", help="skip rows that have so many draws")
+    parser.add_argument("--page", type=Path, default=grids.PAGE, help="where to write the grids")
     parser.add_argument("--inference", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    tables = (DESIGNS, COLUMNS, line), (CASES, CASE_COLUMNS, case_line)
+    if arguments.inference != "auto" and arguments.page == grids.PAGE:
+        parser.error("The manual's page shows the default inference. Name another with --page.")
+    for name in arguments.names:
+        if not any(name in str(study) for study in (*DESIGNS, *CASES)):
+            parser.error(f"No design's title contains {name!r}.")
+    return arguments
+
+
+def main() -> None:
+    arguments, studies = parse_arguments(), [*DESIGNS, *CASES]
+    order = list(map(key_of, studies))
+    done = draws_on(arguments.page) if arguments.resume else {}
+    named = {
+        key_of(each): each for name in arguments.names for each in studies if name in str(each)
+    }
+    chosen = [study for key, study in named.items() if done.get(key, 0) < arguments.draws]
     with ProcessPoolExecutor(arguments.processes, multiprocessing.get_context("spawn")) as pool:
-        for listed, columns, make in tables:
-            chosen = [each for each in listed if any(name in str(each) for name in arguments.names)]
-            if chosen:
-                print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-            for text in pool.map(partial(make, arguments.draws, arguments.inference), chosen):
-                print(text, flush=True)
+        for new in pool.map(partial(rows_of, arguments.draws, arguments.inference), chosen):
+            grids.update(arguments.page, new, order)
+            for grid, rows in new.items():
+                for key, row in rows.items():
+                    print(f"{grid.heading}: {' | '.join(key + row)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,14 +20,15 @@ EVENT_TIME, JUMP, BEND, SLOPE, SHIFT = 2, 0.4, 0.02, 0.3, 0.6
 
 @dataclass(frozen=True)
 class Case:
-    title: str
+    question: str
+    design: str
     draw: Callable[[int], pd.DataFrame]
     call: dict[str, Any]
     answer: Callable[[pd.DataFrame, dict[str, Any]], Sets]
     truth: float = EFFECT
 
     def __str__(self) -> str:
-        return self.title
+        return f"{self.question}; {self.design}"
 
     def run(self, seed: int) -> dict[str, tuple[bool, float]]:
         """Whether each set holds the truth, and its width."""
@@ -139,15 +140,8 @@ def _cases() -> list[Case]:
         truth: float = EFFECT,
         **options: Any,
     ) -> None:
-        cases.append(
-            Case(
-                f"{title} | {scenario}",
-                partial(draw, scenario),
-                scenario.call | options,
-                answer,
-                truth,
-            )
-        )
+        call = scenario.call | options
+        cases.append(Case(title, str(scenario), partial(draw, scenario), call, answer, truth))
 
     drifting = partial(Scenario.draw, drift=True)
     for each in (lopsided, few, many, weak):
@@ -183,16 +177,16 @@ def _cases() -> list[Case]:
     ):
         add("Heterogeneity, slope", each, sloped, slope, SLOPE)
     for rows, states in ((2_000, 2_000), (10_000, 18)):
-        title = f"Changing composition | {rows:,} rows in {states:,} clusters"
+        design, draw = f"{rows:,} rows in {states:,} clusters", partial(shifting, rows, states)
         call = {"covariates": ["x"], "cluster": "state"}
-        cases.append(Case(title, partial(shifting, rows, states), call, composition, 1 + SHIFT))
+        cases.append(Case("Changing composition", design, draw, call, composition, 1 + SHIFT))
     survey = Survey((15, 5), 15, "absorb", shifting=True)
     call = survey.call | {"placebo": False}
-    cases.append(Case(f"Group effects | {survey}", survey.draw, call, group_effects))
+    cases.append(Case("Group effects", str(survey), survey.draw, call, group_effects))
     for confounded, title in ((False, "parallel trends"), (True, "trends go with the tax's level")):
         tax = Tax(48, "steps", "notyet", "first", confounded=confounded)
         call = tax.call | {"placebo": False}
-        cases.append(Case(f"Moves beside TWFE; {title} | {tax}", tax.draw, call, beside_twfe))
+        cases.append(Case(f"Moves beside TWFE; {title}", str(tax), tax.draw, call, beside_twfe))
     return cases
 
 

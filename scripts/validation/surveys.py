@@ -9,6 +9,7 @@ from states import DRIFT, EFFECT, FIRST_COHORT, PERIODS, persistent_shocks
 
 TIME = np.arange(1, PERIODS + 1)
 REGIONS = 4
+STEEP_DRIFT = 4 * DRIFT  # two leads on small samples would hardly ever show the usual one
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,8 @@ class Survey:
         cohort = np.repeat(starts, [*self.exposed, self.controls])
         count, panel = len(cohort), self.option == "overlap"
         level = fixed.standard_normal(count)
-        region = np.arange(count) % np.where(
-            cohort > 0, REGIONS, REGIONS - 1
-        )  # one has no controls
+        # The last region has no controls.
+        region = np.arange(count) % np.where(cohort > 0, REGIONS, REGIONS - 1)
 
         size = 20 * (0.6 + 0.4 * fixed.lognormal(0, 1, (count, 1))) * np.ones(PERIODS)
         size *= np.exp(
@@ -69,7 +69,7 @@ class Survey:
         confounder, other = (persistent_shocks(rng, count)[state, period] for _ in range(2))
         rate = 0.3 + 0.4 * exposed * (time >= cohort[state]) + 0.02 * (confounder + other)
         treatment = 1.0 * (rng.random(len(state)) < rate)
-        trend = 0.5 * x + drift * DRIFT * exposed + panel * region[state]
+        trend = 0.5 * x + drift * STEEP_DRIFT * exposed + panel * region[state]
         noise = confounder + trend * time + 4 * rng.standard_normal(len(state))
         outcome = EFFECT * treatment + 0.1 * noise + (self.option == "absorb") * level[state]
         if self.option == "treatment_data":  # two thirds are asked the outcome, and the rest not

@@ -23,7 +23,9 @@ class Tax:
 
     def __str__(self) -> str:
         choices = [f"`{choice}`" for choice in (self.moves, self.control) if choice]
-        return f"{self.states} states; {', '.join([self.path, *choices, *['people'] * bool(self.people)])}"
+        if self.people:
+            choices.append("people")
+        return f"{self.states} states; {', '.join([self.path, *choices])}"
 
     @property
     def call(self) -> dict[str, Any]:
