@@ -17,6 +17,9 @@ from jidid.nuisance import newton
 Matrix = Float[np.ndarray, "*batch k stored"]
 Columns = Float[np.ndarray, "*batch k n"]
 
+# A variance below this share of the mean square is the rounding error of their difference.
+_CONSTANT = 1e-10
+
 
 def _is_square(matrix: Matrix) -> bool:
     return matrix.shape[-1] == matrix.shape[-2]
@@ -127,6 +130,38 @@ def whiten(gram: Matrix, floor: Float[np.ndarray, " k"]) -> tuple[Matrix, Matrix
         _joined(inside, -slopes @ inside, present * bottom),
         _joined(outside, -slopes @ outside, ~present * bottom),
     )
+
+
+def least_slopes(gram: Matrix, spanned: Matrix, unspanned: Matrix) -> Matrix:
+    """The basis that fits the sample as `spanned` does, and extrapolates from it least.
+
+    A sample does not settle a model's predictions for covariates that it lacks. Of all the
+    coefficients that fit it alike, this basis gives those of least norm once the covariates are
+    standardised within the sample. So a covariate that is constant in it has no slope, and nothing
+    depends on where the columns were centred. The first column must be the intercept.
+    """
+    border = gram.shape[-1] if _is_square(gram) else gram.shape[-1] - 1
+    deficient = unspanned[..., :border].any((-2, -1))
+    if not deficient.any():
+        return spanned
+    basis, null = spanned[deficient][..., :border], unspanned[deficient][..., :border]
+    corner = gram[deficient][..., :border, :border]
+    mean, square = corner[..., 0, :], diagonal(corner)
+    variance = square - mean**2
+    is_constant = variance <= _CONSTANT * square
+    spread = np.sqrt(np.where(is_constant, np.where(square > 0, square, 1.0), variance))
+
+    def standardised(coefficients: Columns) -> Columns:
+        scaled = spread[..., None] * coefficients[..., :border, :]
+        scaled[..., :1, :] = mean[..., None, :] @ coefficients[..., :border, :]
+        return scaled
+
+    lengths = np.linalg.norm(standardised(null), axis=-2, keepdims=True)
+    null = null / np.where(lengths > 0, lengths, 1.0)
+    excess = np.linalg.pinv(standardised(null)) @ standardised(basis)
+    result = spanned.copy()
+    result[deficient, :, :border] = basis - null @ excess
+    return result
 
 
 def flat_directions(matrix: Matrix, below: float) -> Matrix:

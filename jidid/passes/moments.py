@@ -50,7 +50,8 @@ class Moments:
     @cached_property
     def _bases(self) -> tuple[np.ndarray, np.ndarray]:
         largest = bordered.diagonal(self.gram).max((0, 1))
-        return bordered.whiten(self.gram, np.where(largest > 0, largest, 1))
+        spanned, unspanned = bordered.whiten(self.gram, np.where(largest > 0, largest, 1))
+        return bordered.least_slopes(self.gram, spanned, unspanned), unspanned
 
 
 @dataclass(frozen=True)

@@ -67,3 +67,26 @@ def test_a_large_category_names_its_faults():
     assert "C(many)[7] does not occur" in fit(lacking, covariates=formula).to_frame()["status"][0]
     harmless = fit(data[(data["many"] != 7) | (data["cohort"] == 0)], covariates=formula)
     assert set(harmless.to_frame()["status"]) == {"ok"}
+
+
+@pytest.mark.parametrize("levels", [4, 30])  # as dense columns, and as codes
+def test_a_level_that_the_exposed_lack_in_one_wave_is_predicted_alike_in_any_table(levels):
+    rng, n = np.random.default_rng(0), 6_000
+    group = rng.integers(2, size=n)
+    x, level = rng.normal(3 * group), rng.integers(levels, size=n)
+    time, cohort = rng.integers(1, 3, n), 2 * rng.integers(2, size=n)
+    data = pd.DataFrame(dict(time=time, cohort=cohort, x=x, level=level, group=group))
+    data["outcome"] = 2 * x + level + rng.standard_normal(n)
+    data = data.query("not (cohort == 2 and time == 1 and level == 3)")
+    call = dict(outcome="outcome", time="time", cohort="cohort", covariates="x + C(level)")
+
+    def numbers(result):
+        return result.to_frame()[["estimate", "se"]].to_numpy()
+
+    first = data[data["group"] == 0]
+    expected = numbers(jidid.estimate(first, **call))
+    for same in (
+        jidid.estimate(first.sample(frac=1, random_state=0), **call),
+        jidid.estimate(data, by="group", **call)[0],
+    ):
+        np.testing.assert_allclose(numbers(same), expected, rtol=1e-9)
