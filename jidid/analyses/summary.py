@@ -154,6 +154,8 @@ def _effective_clusters(fit: jidid.Fit) -> list[str]:
     sizes = pd.Series(exposed, cells.cohort).groupby(level=0, observed=True).min()
     each = (f"{show(cohort)} ({size:,.0f})" for cohort, size in sizes.items())
     cohorts = f"cohort{'s' if len(sizes) > 1 else ''} {listing(each, _MOST_COHORTS_IN_FOOTER)}"
+    if np.isinf(controls.min()):  # a slope has no side of controls
+        return [f"Effective clusters: {cohorts}"]
     return [f"Effective clusters: {cohorts}; controls {controls.min():,.0f}"]
 
 

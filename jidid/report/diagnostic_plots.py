@@ -36,10 +36,10 @@ def cohort_means(means: list[Means], axes: Sequence[Axes] | None, *, by_moves: b
             look.update(linestyle=style.dashes(at), linewidth=1.1)
             if cohort == "never":
                 look = {"color": "black", "linewidth": 2.2}
-            elif cohort in starts:
-                dotted: dict[str, Any] = {"linestyle": ":", "linewidth": 1, "zorder": 0}
-                ax.axvline(x[starts[cohort]], color=look["color"], **dotted)
             ax.plot(x, frame[cohort], label=style.text(cohort.strip("'")), **look)
+        for cohort in (each for each in frame if each in starts and each != "never"):
+            color = style.series(order.index(cohort))["color"]
+            ax.axvline(x[starts[cohort]], color=color, linestyle=":", linewidth=1, zorder=0)
         ax.set(xlabel=style.text(frame.index.name), ylabel=f"mean {style.text(name)}")
     columns = 1 + (len(order) - 1) // 14
     panels[-1].legend(

@@ -272,8 +272,9 @@ def _check_levels(column: pd.Series, levels: int) -> None:
         raise InputError(
             f"The covariate {show(column.name)} is a category with at least {levels:,} levels in "
             f"{len(column):,} rows, such as {show(column.iloc[0])} (the limit is {MAX_COLUMNS:,} "
-            "levels, with two rows to each). Group its levels, or convert it to numbers. A "
-            "unit's or group's fixed effect is differenced out already: leave it out."
+            "levels, with two rows to each). Group its levels, or convert it to numbers. If it "
+            "stands for fixed effects, leave it out: a panel differences them away, and in "
+            f"cross-sections absorb={column.name!r} takes their place."
         )
 
 
