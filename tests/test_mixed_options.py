@@ -13,6 +13,13 @@ import jidid
 
 STATES = {3: 5, 4: 1, 5: 4, 0: 8}  # in each cohort
 PERIODS = 5
+# Each state's tax in each period. The states that have a cohort move first in that period.
+TAXES = [
+    *([2, 2, 3, 3, 3], [1, 1, 3, 3, 4], [3, 3, 4, 2, 2], [2, 2, 1, 1, 1], [3, 3, 1.5, 1.5, 2]),
+    [2, 2, 2, 4, 4],
+    *([1, 1, 1, 1, 2], [2, 2, 2, 2, 4], [3, 3, 3, 3, 2.5], [2, 2, 2, 2, 1]),
+    *([level] * PERIODS for level in (1, 2, 3, 4, 0, 2, 3, 1)),
+]
 # These name the design's columns or the hardware, and have tests of their own.
 NOT_MIXED = {"data", "time", "exposed", "start", "devices", "seed", "treatment_model"}
 NOT_MIXED |= {"outcome_model", "propensity_model", "repeats", "by"}  # `by` joins every mix below
@@ -36,6 +43,9 @@ def table(rng, panel, gaps):
         "time": time,
         "cohort": cohort,
         "exposure": exposed.astype(int),
+        "tax": np.array(TAXES)[state],
+        "region": np.where(np.isin(state, (1, 7)), 2, state % 2)[:, None],  # 2 has no controls
+        "income": rng.standard_normal(shape),
         "x": x,
         "treatment": treatment.astype(float),
         "outcome": treatment + 0.3 * x * time + shocks + rng.standard_normal(shape),
@@ -57,13 +67,41 @@ class Mix:
 
     def fit(self, data=None, **changes):
         data = self.data if data is None else data
-        result = jidid.estimate(data, **COLUMNS | self.options | changes)
+        options = COLUMNS | self.options | changes
+        if options["treatment_data"]:
+            options["treatment_data"] = data.query(options["treatment_data"])
+        result = jidid.estimate(data, **options)
         return result if self.rebase is None else result.rebase(self.rebase)
 
     def numbers(self, result):
         columns = ["estimate", "se", "df"]
         frames = result.to_frame(), result.aggregate(self.kind).to_frame()
         return np.vstack([frame[columns] for frame in frames])
+
+
+def design(pick, options, *, panel, pooled):
+    """The instrument and the controls, among those that go with the options so far."""
+    instrument = pick(None, "exposure", None if pooled else "tax", None if pooled else "tax")
+    chosen = {
+        "cohort": None if instrument else "cohort",
+        "instrument": instrument,
+        "instrument_by": "state" if instrument else None,
+        "moves": pick("first", "all") if instrument == "tax" else None,
+        "absorb": None if panel and not pooled else pick("state", None),
+        "overlap": "fail",
+        "treatment_data": None,
+    }
+    if instrument and options["method"] in ("dr", "dml") and pick(True, False):
+        chosen |= {"control": "dose", "trim": None, "composition": "stable"}
+    elif pick(True, False, False):
+        chosen |= {"overlap": "drop", "covariates": "x + C(region)"}
+    if options["treatment"] and chosen["overlap"] == "fail":
+        chosen["treatment_data"] = pick(None, None, "unit % 5 > 0")
+    if panel and not pooled and pick(True, False):
+        regions = " + C(region)" if chosen["overlap"] == "drop" else ""
+        chosen["covariates"] = "x + change(income)" + regions
+        chosen["treatment"] = options["treatment"] and pick("treatment", "cumulative(treatment)")
+    return chosen
 
 
 def mix(seed):
@@ -95,13 +133,10 @@ def mix(seed):
         "composition": "stable" if panel or method != "dr" else pick("stable", "changing"),
         "level": pick(0.95, 0.9),
     }
-    by_instrument = pick(False, False, True)
-    options["cohort"] = None if by_instrument else "cohort"
-    options["instrument"] = "exposure" if by_instrument else None
-    options["instrument_by"] = "state" if by_instrument else None
+    options |= design(pick, options, panel=panel, pooled=pooled)
     can_rebase = placebo and options["base_period"] == "universal"
     rebase = pick(None, "mean", "trend") if can_rebase else None
-    if rebase == "trend" and options["control"] == "notyet":
+    if rebase == "trend" and (options["control"] != "never" or options["moves"]):
         rebase = "mean"
     kind = pick("pooled", "dynamic", "cohort", "calendar", "simple")
     return Mix(table(rng, panel, gaps), options, rebase, kind)
@@ -168,7 +203,7 @@ def check_nothing_crashes(result, fits):
     "seed",
     [
         *range(4),
-        *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.guard]) for n in range(4, 30)),
+        *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.guard]) for n in range(4, 40)),
     ],
 )
 def test_any_mix(seed, tmp_path):
