@@ -5,13 +5,17 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from workloads import Columns
 
 HERE = Path(__file__).parent
-PEERS = ("idid-py==0.1.1", "diff-diff", "moderndid[didhonest]")
+PEERS = ("idid-py==0.1.1", "diff-diff", "moderndid[didhonest]", "did-multiplegt-stat==0.1.2")
 
 
 class Worker:
@@ -31,8 +35,47 @@ class Worker:
         return self.replies[0]["seconds"]
 
     @property
+    def memory(self) -> float:
+        """The peak above the table in the first call, in GB."""
+        return self.replies[0]["peak"]
+
+    @property
     def warm(self) -> float:
         return float(np.median([reply["seconds"] for reply in self.replies[1:]]))
+
+
+@dataclass
+class Bench:
+    peer_python: str
+    device: str | None
+    rounds: int
+    folder: Path
+
+    @contextmanager
+    def worker(self, tool: str, columns: Columns, **spec: Any) -> Iterator[Worker]:
+        table = self.folder / f"{id(columns)}.npz"
+        mine = not table.exists()
+        if mine:
+            np.savez(table, **columns)
+        usual = {"panel": True, "options": {}, "event_study": False, "bands": False}
+        usual |= {"real": False, "cache": None, "task": None}
+        spec = usual | {"device": self.device, "frame": "polars"} | spec
+        worker = Worker(sys.executable if tool == "jidid" else self.peer_python, tool, table, spec)
+        try:
+            yield worker
+        finally:
+            worker.process.communicate()
+            if mine:
+                table.unlink()
+
+    def take_turns(self, ours: list[Worker], peer: Worker | None = None) -> None:
+        for _ in range(self.rounds):
+            for worker in [*ours, *ours, *filter(None, [peer])]:
+                worker.ask()
+
+
+def agree(ours: dict[str, Any], peer: dict[str, Any], tolerance: float) -> None:
+    np.testing.assert_allclose(ours["estimates"], peer["estimates"], rtol=0, atol=tolerance)
 
 
 def peer_environment() -> str:

@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -69,11 +69,13 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
             return frame["estimate"][:11]  # idid stops at event time 10
         return result.to_frame()["estimate"]
 
-    def bootstrap() -> Any:
-        return fit().bootstrap(999).to_frame()["estimate"]
+    kept = cache(fit)  # so that only a first call includes the fit
 
-    def separate_fits() -> Any:
-        return [run() for _ in range(999)][0]  # noqa: RUF015 (all of them are timed)
+    def summary() -> Any:
+        return [len(str(fit().summary()))]
+
+    def two_fits() -> Any:
+        return [*run(**plain), *run(outcome="D", outcome_model="logit", **plain)]
 
     outcomes = [name for name in table.columns if name.startswith("Y")]
 
@@ -109,10 +111,13 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
         "outcomes together": lambda: run(outcome=outcomes),
         "outcomes apart": apart,
         **{f"{name} level": partial(sensitivity, name, **plain) for name in BOUNDS},
-        **{f"{name} LATT": partial(sensitivity, name) for name in BOUNDS},
         "event study": inputs,
-        "bootstrap": bootstrap,
-        "separate_fits": separate_fits,
+        "bootstrap": lambda: kept().bootstrap(256).to_frame()["estimate"],
+        "mammen": lambda: kept().bands(1000, multipliers="mammen")["estimate"],
+        "summary": summary,
+        "pooled": lambda: [fit().aggregate("pooled").overall.estimate],
+        "two fits": two_fits,
+        "two samples": lambda: run(treatment_data=table),
         "replications": replications,
     }
 
@@ -153,6 +158,16 @@ def diff_diff_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> 
     def run() -> Any:
         found = CallawaySantAnna().fit(table, "Y", "id", "t", "E", covariates).group_time_effects
         return [found[cohort, t]["effect"] for cohort, t in sorted(found) if t >= cohort]
+
+    return {"run": run}
+
+
+def iv_was_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict[str, Task]:
+    from did_multiplegt_stat import did_multiplegt_stat
+
+    def run() -> Any:
+        found = did_multiplegt_stat(table, "Y", "id", "t", "D", Z="Z", estimator="iv-was")
+        return found["results"]["table"]["Estimate"].dropna()[:1]
 
     return {"run": run}
 
@@ -203,7 +218,9 @@ def main() -> None:
         Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
     before, begun = memory("VmRSS"), time.perf_counter()
     peers = {"idid": idid_tasks, "diff-diff": diff_diff_tasks, "moderndid": moderndid_tasks}
+    peers["did-multiplegt-stat"] = iv_was_tasks
     tasks = peers.get(tool, jidid_tasks)(table, covariates, spec)
+    tasks["run"] = tasks[spec["task"] or "run"]
     for line in sys.stdin:
         start = time.perf_counter()
         with contextlib.redirect_stdout(sys.stderr):

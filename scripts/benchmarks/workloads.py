@@ -4,16 +4,30 @@ import numpy as np
 
 Columns = dict[str, np.ndarray]
 
+# The options that make a fit of `tax_columns` the IV-WAS estimator.
+EVERY_MOVE = {"cohort": None, "instrument": "Z", "moves": "all", "control": "notyet"}
+EVERY_MOVE |= {"horizon": (0, 0), "treatment_model": "linear"}
+
 
 def staggered_columns(
-    units: int, periods: int = 10, covariates: int = 5, *, panel: bool = True, seed: int = 0
+    units: int,
+    periods: int = 10,
+    covariates: int = 5,
+    *,
+    panel: bool = True,
+    cohorts: int | None = None,
+    seed: int = 0,
 ) -> Columns:
-    """Cohorts 2 to `periods` and the never exposed, of about equal size, in sorted rows."""
+    """Cohorts and the never exposed, of about equal size, in sorted rows.
+
+    A cohort begins in every period but the first or, given `cohorts`, in so many of them.
+    """
+    starts = np.linspace(2, periods, cohorts or periods - 1).round().astype(int)
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((covariates, units))
     signal = x.sum(0) / covariates**0.5
-    cumulative = np.exp(np.linspace(0.0, 0.5, periods)[:, None] * signal).cumsum(0)
-    cohort = np.r_[0, 2 : periods + 1][(cumulative < rng.random(units) * cumulative[-1]).sum(0)]
+    cumulative = np.exp(np.linspace(0.0, 0.5, 1 + len(starts))[:, None] * signal).cumsum(0)
+    cohort = np.r_[0, starts][(cumulative < rng.random(units) * cumulative[-1]).sum(0)]
     unit = np.arange(units).repeat(periods if panel else 1)
     time = (
         np.tile(np.arange(1, periods + 1), units) if panel else rng.integers(1, periods + 1, units)
@@ -28,6 +42,27 @@ def staggered_columns(
     )
     columns = {"id": unit, "t": time, "E": cohort, "D": treatment, "Y": outcome}
     return columns | {f"x{at}": values[unit] for at, values in enumerate(x)}
+
+
+def four_cohorts(units: int, *, panel: bool = True) -> Columns:
+    """Nine periods and four covariates, with weights and 60 states that lie within the cohorts."""
+    columns = staggered_columns(units, 9, 4, panel=panel, cohorts=4)
+    state = 12 * np.unique(columns["E"], return_inverse=True)[1] + columns["id"] % 12
+    weight = np.random.default_rng(1).lognormal(0, 0.5, units)[columns["id"]]
+    return columns | {"state": state, "w": weight}
+
+
+def tax_columns(units: int, periods: int = 10) -> Columns:
+    """A tax Z that moves up or down for a fifth of the units in each period."""
+    rng, shape = np.random.default_rng(0), (units, periods)
+    steps = (rng.random(shape) < 0.2) * rng.normal(0.5, 1, shape)
+    tax = rng.normal(10, 2, (units, 1)) + steps.cumsum(1)
+    confounder = rng.standard_normal(shape)
+    treatment = 0.8 * tax + confounder
+    outcome = treatment + confounder + rng.standard_normal(shape)
+    unit, time = np.indices(shape)
+    columns = {"id": unit, "t": time + 1, "Z": tax, "D": treatment, "Y": outcome}
+    return {name: values.ravel() for name, values in columns.items()}
 
 
 def shuffled_with_gaps(columns: Columns, missing: float = 0.05) -> Columns:
