@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # A block that needs another machine or package says so after the language.
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
-    {"influence", "errors"},
+    {"errors"},
+    {"influence"},
     {"notes"},
     {"specification"},
     {"runtime", "nuisance", "report"},

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from jidid.design.choices import Method
+from jidid.design.columns.variables import Extent
 from jidid.design.design import Design
 from jidid.errors import InputError, show
 from jidid.estimands.cell import Setting
@@ -125,11 +126,18 @@ def _check_learners(program: Program, method: Method, design: Design, processes:
 
 
 def _check_responses(program: Program, design: Design) -> None:
-    """Refuse a model whose response is outside its range."""
-    for nuisance in program.nuisances:
-        variable, model = nuisance.variable, nuisance.model
-        for at, positions in enumerate(design.positions if variable is not None else ()):
-            extent, (low, high) = design.extents[positions[str(variable)]], model.support
+    """Refuse a model whose response is outside its range, or whose `where` is not 0 or 1."""
+    for at, positions in enumerate(design.positions):
+        names = dict(zip(program.variables, program.reads[at % len(program.reads)], strict=True))
+        for nuisance in program.nuisances:
+            if nuisance.variable is None:
+                continue
+            if nuisance.where is not None:
+                _check_where(
+                    names[nuisance.where], design.extents[positions[names[nuisance.where]]]
+                )
+            variable, model = names[nuisance.variable], nuisance.model
+            extent, (low, high) = design.extents[positions[variable]], model.support
             binary = high == 1 and (variable == "treatment" or isinstance(model, ScikitLearner))
             wrong = extent.not_binary if binary else None
             wrong = extent.low if extent.low < low else extent.high if extent.high > high else wrong
@@ -138,9 +146,17 @@ def _check_responses(program: Program, design: Design) -> None:
                 allowed = "0 or 1" if binary else f"from {low:g} to {high:g}"
                 raise InputError(
                     f"The {getattr(model, 'name', model)} model needs values that are {allowed}, "
-                    f"but column {show(column.get(str(variable), variable))} holds {show(wrong)}. "
+                    f"but column {show(column.get(variable, variable))} holds {show(wrong)}. "
                     "Recode it, or use the linear model."
                 )
+
+
+def _check_where(variable: str, extent: Extent) -> None:
+    if extent.not_binary is not None:
+        raise InputError(
+            f"A regression's where={variable!r} must be 0 or 1 in every row, but it holds "
+            f"{show(extent.not_binary)}. Make such a variable in the estimand's variables()."
+        )
 
 
 def check_unchanged(estimator: Estimator) -> None:

@@ -15,7 +15,6 @@ from jidid.design.choices import Folding, Names, Rules
 from jidid.design.columns.covariates import Covariates
 from jidid.design.columns.derived import Joint
 from jidid.design.columns.syntax import Computed
-from jidid.design.columns.variables import components_of
 from jidid.design.design import Design, agree
 from jidid.design.moves.instrument import read_instrument
 from jidid.design.rows.absorption import Absorption
@@ -28,6 +27,7 @@ from jidid.design.rows.sample import WHOLE, Tally, missing
 from jidid.design.timing.exposure import Exposure, OtherKind, uncertain_cohorts
 from jidid.design.timing.start import absent_groups
 from jidid.errors import SEE_DESIGNS, InputError, listing, show
+from jidid.estimands.components import components_of
 from jidid.estimands.estimand import Estimand
 from jidid.notes import Kind, Note
 from jidid.reading.clock import agreed_clock

@@ -1,4 +1,4 @@
-"""The kit for writing an estimand, and three estimands written with it."""
+"""The kit for writing an estimand, and four estimands written with it."""
 
 from jidid.estimands.cell import Cell
 from jidid.estimands.compliers import ComplierDistributions, ComplierMeans
@@ -6,6 +6,7 @@ from jidid.estimands.contrasts import dr_contrast
 from jidid.estimands.estimand import Estimand, Ratio
 from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, Group
 from jidid.estimands.nuisances import Propensity, Regression
+from jidid.estimands.time_corrected import TimeCorrected
 from jidid.estimands.triple_difference import TripleDifference
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Propensity",
     "Ratio",
     "Regression",
+    "TimeCorrected",
     "TripleDifference",
     "dr_contrast",
 ]

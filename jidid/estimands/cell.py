@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jidid.errors import InputError, check_choice, suggestion
 from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, PERIODS, Group
 from jidid.estimands.nuisances import Nuisance, Propensity, Regression
-from jidid.influence import Block
+from jidid.influence.block import Block, in_formula
 
 PerRow = Float[Array, " rows"]
 
@@ -33,11 +34,17 @@ class Source(Protocol):
 
     shape: tuple[int, ...]
 
-    def value(self, variable: str, period: str) -> PerRow: ...
+    def value(self, variable: str, period: str | None) -> PerRow: ...
 
     def index(self, nuisance: Nuisance) -> PerRow: ...
 
-    def total(self, term: PerRow | float, among: Group) -> Block: ...
+    def total(self, summand: PerRow | float, among: Group, mean: int) -> Block: ...
+
+    def unknown(
+        self, equation_at: Callable[[Array], Array], start: np.ndarray, *, is_root: bool
+    ) -> Array: ...
+
+    def component(self) -> Any: ...
 
 
 class Cell:
@@ -50,24 +57,38 @@ class Cell:
     def __init__(self, setting: Setting, source: Source) -> None:
         self._setting, self._source = setting, source
         self._propensities = {(p.of, p.against): p for p in setting.propensities}
-        self._regressions = {each.variable: each for each in setting.regressions}
+        self._regressions = {(each.variable, each.where): each for each in setting.regressions}
         self._odds: dict[Nuisance, PerRow] = {}
         self._totals: dict[tuple[int, Group], tuple[Any, Block]] = {}
+        self._in_rows: dict[int, tuple[Block, Array]] = {}
+        self._means = 0
 
     @property
     def panel(self) -> bool:
         """Whether a row is a unit seen in both periods, and not one cross-section's row."""
         return self._setting.panel
 
+    @property
+    def component(self) -> Any:
+        """The label of this cell's component, or None if the estimand has no `components`.
+
+        A number in it is a JAX scalar, so that one compiled formula serves the whole grid.
+        """
+        return self._source.component()
+
     def has(self, variable: str) -> bool:
         return variable in self._setting.variables
 
     def value(self, variable: str, period: str | None = None) -> PerRow:
-        """A variable in a panel's "now" or "base" period. In cross-sections: in the row's own."""
+        """A variable in a panel's "now" or "base" period.
+
+        A cross-section's row has only its own period, so leave `period` out. If it is given, the
+        value may be averaged only over the rows of that period.
+        """
         self._check_variable(variable)
         if self.panel or period is not None:
             check_choice(f"cell.value({variable!r}, period): period", period, PERIODS)
-        return self._source.value(variable, str(period) if self.panel else "now")
+        return self._source.value(variable, period)
 
     def change(self, variable: str) -> PerRow:
         """A unit's change from the base period."""
@@ -78,16 +99,26 @@ class Cell:
             )
         return self.value(variable, "now") - self.value(variable, "base")
 
-    def predict(self, variable: str, period: str, among: Group = CONTROL) -> PerRow:
-        """E[variable in `period` | X, among], at every row's X."""
-        check_choice("cell.predict(variable, period): period", period, PERIODS)
-        return self._predict(variable, period, among)
+    def predict(
+        self, variable: str, period: str, among: Group = CONTROL, *, where: str | None = None
+    ) -> PerRow:
+        """E[variable in `period` | X, among], at every row's X.
 
-    def predicted_change(self, variable: str, among: Group = CONTROL) -> PerRow:
+        `where` chooses among several declared regressions of the variable.
+        """
+        check_choice("cell.predict(variable, period): period", period, PERIODS)
+        return self._predict(variable, period, among, where)
+
+    def predicted_change(
+        self, variable: str, among: Group = CONTROL, *, where: str | None = None
+    ) -> PerRow:
         """E[variable now | X, among] - E[variable at base | X, among], at every row's X."""
-        if self.panel and not self._regression(variable).model.in_levels:
-            return self._predict(variable, "change", among)
-        return self._predict(variable, "now", among) - self._predict(variable, "base", among)
+        declared = self._regression(variable, where)
+        # On the same rows, the difference of two linear fits is the fit of the difference.
+        if self.panel and not declared.model.in_levels and declared.where is None:
+            return self._predict(variable, "change", among, where)
+        now, base = (self._predict(variable, period, among, where) for period in PERIODS)
+        return now - base
 
     def propensity(self, of: Group = EXPOSED, against: Group = CONTROL) -> PerRow:
         """P(of | X, of or against)."""
@@ -105,6 +136,7 @@ class Cell:
     def mean(self, value: PerRow, weight: PerRow | None = None, among: Group = EVERYONE) -> Block:
         """E[weight x value | among] / E[weight | among]."""
         self._check_rows("value", value)
+        self._means += 1
         if weight is None:
             return self._total(value, among) / self._total(None, among)
         self._check_rows("weight", weight)
@@ -114,12 +146,71 @@ class Cell:
         """The group's share of the cell."""
         return self._total(None, group) / self._total(None, EVERYONE)
 
+    def solve(self, moment: Callable[[Array], Block], start: ArrayLike | Block = 0.0) -> Block:
+        """The root of a moment condition: the number at which `moment`, a block, is zero.
+
+        `moment` gets a trial value, which it may combine with row values and with blocks. Each
+        trial reads the rows once. The root's influence is minus the moment's, over its slope. A
+        cell fails if its root is not found, or if the moment is flat there.
+
+        The search begins at `start`, a number or a block. With a vector, `moment` returns a block
+        of the same shape, and the root is a vector too.
+
+        >>> cell.solve(lambda root: cell.mean(jnp.tanh(y - root), among=EXPOSED))
+        """
+        if not callable(moment):
+            raise InputError("cell.solve takes a function, as in cell.solve(lambda root: ...).")
+        origin: Any = 0.0
+        if isinstance(start, Block | jax.core.Tracer):
+            origin = self._known(start if isinstance(start, Block) else in_formula(start))
+            start = np.zeros(origin.shape)
+        start = np.asarray(start, float)
+        if not start.size or not np.isfinite(start).all():
+            raise InputError(f"cell.solve needs a finite start, not {start}.")
+
+        def equation_at(offset: Array) -> Array:
+            block = moment(origin + offset)
+            if not isinstance(block, Block):
+                raise InputError(
+                    f"The moment of cell.solve returned a {type(block).__name__}. Return a block "
+                    "built from cell.mean."
+                )
+            if block.shape != offset.shape:
+                raise InputError(
+                    f"The moment of cell.solve has shape {block.shape}, and its root has shape "
+                    f"{offset.shape}. Give one equation for each entry of `start`."
+                )
+            return block.value
+
+        return in_formula(origin + self._source.unknown(equation_at, start, is_root=True))
+
+    def in_rows(self, block: Block) -> Float[Array, "*shape rows"]:
+        """A block's value as a row value, with its influence kept. It costs one more reading.
+
+        >>> cell.mean((y - cell.in_rows(cell.mean(y))) ** 3)
+        """
+        if not isinstance(block, Block):
+            raise InputError(
+                f"cell.in_rows takes a block, such as a cell.mean, not a {type(block).__name__}."
+            )
+        return jnp.broadcast_to(self._known(block)[..., None], block.shape + self._source.shape)
+
+    def _known(self, block: Block) -> Array:
+        """A block's value, from an earlier reading of the rows."""
+        if id(block) not in self._in_rows:
+            # Until it is known it stands at 1, which is safe to divide by.
+            start = np.ones(block.shape)
+            value = self._source.unknown(lambda at: block.value - at, start, is_root=False)
+            self._in_rows[id(block)] = block, value
+        return self._in_rows[id(block)][1]
+
     def _total(self, term: PerRow | None, among: Group) -> Block:
         among = self._group(among)
         key = id(term), among
         if key not in self._totals:
             # The term is kept, so that no other array can take its id.
-            self._totals[key] = term, self._source.total(1.0 if term is None else term, among)
+            summand = 1.0 if term is None else term
+            self._totals[key] = term, self._source.total(summand, among, self._means)
         return self._totals[key][1]
 
     def _group(self, group: Any) -> Group:
@@ -130,8 +221,15 @@ class Cell:
             )
         return replace(group, period=None) if self.panel else group
 
-    def _predict(self, variable: str, period: str, among: Group, optional: bool = False) -> PerRow:
-        declared, among = self._regression(variable), self._group(among)
+    def _predict(
+        self,
+        variable: str,
+        period: str,
+        among: Group,
+        where: str | None = None,
+        optional: bool = False,
+    ) -> PerRow:
+        declared, among = self._regression(variable, where), self._group(among)
         weighting = declared.weighted_by
         parent = None
         if weighting is not None and weighting.against == among:
@@ -141,7 +239,8 @@ class Cell:
             nuisance = Nuisance(declared.model, among, variable, period, weighted_by=parent)
         else:
             nuisance = Nuisance(declared.model, among.at(period), variable, weighted_by=parent)
-        return nuisance.family.mean(self._source.index(replace(nuisance, optional=optional)))
+        nuisance = replace(nuisance, where=declared.where, optional=optional and not declared.where)
+        return nuisance.family.mean(self._source.index(nuisance))
 
     def _predict_dose(self, variable: str, exposed: Group, control: Group) -> PerRow:
         """E[variable x 1{exposed} | X], over both groups."""
@@ -150,14 +249,25 @@ class Cell:
         nuisance = Nuisance(model, among, variable, period, of=of, optional=True)
         return nuisance.family.mean(self._source.index(nuisance))
 
-    def _regression(self, variable: str) -> Regression:
+    def _regression(self, variable: str, where: str | None = None) -> Regression:
         self._check_variable(variable)
-        if variable not in self._regressions:
+        declared = [own for name, own in self._regressions if name == variable]
+        if where is None and declared and None not in declared:
+            if declared[1:]:
+                raise InputError(
+                    f"The estimand declares several regressions of {variable!r}. Choose one, as "
+                    f"in cell.predict(..., where={declared[0]!r})."
+                )
+            where = declared[0]
+        if where not in declared:
+            rows = "" if where is None else f", where={where!r}"
             raise InputError(
                 f"The formula predicts {variable!r}, a nuisance that the estimand does not "
-                f"declare. Add Regression({variable!r}) to what nuisances() returns."
+                f"declare. Add Regression({variable!r}{rows}) to what nuisances() returns."
             )
-        return self._regressions[variable]
+        if where is not None:
+            self._check_variable(where)
+        return self._regressions[variable, where]
 
     def _propensity(self, of: Group, against: Group) -> Nuisance:
         if (of, against) not in self._propensities:
@@ -191,6 +301,6 @@ class Cell:
 
 
 DEPENDS_ON_A_MEAN = (
-    "A row value depends on a mean, which is not known until every row has been read. Expand the "
-    "expression: for a variance, write mean(y * y) - mean(y) ** 2."
+    "A row value depends on a mean, which is not known until every row has been read. Bring it "
+    "into the rows with cell.in_rows, as in y - cell.in_rows(cell.mean(y))."
 )

@@ -3,13 +3,26 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
+from jidid.errors import InputError, show
 from jidid.estimands.cell import Cell
 from jidid.estimands.contrasts import dr_contrast
 from jidid.estimands.estimand import Estimand, Ratio
 from jidid.estimands.nuisances import Propensity, Regression
 
 Columns = Mapping[str, np.ndarray]
+
+
+def binary_treatment(data: Columns, estimand: Estimand) -> Bool[np.ndarray, " rows"]:
+    """Whether each row is treated, for an estimand that knows only treated and untreated."""
+    treatment = data["treatment"]
+    if (other := (treatment != 0) & (treatment != 1)).any():
+        raise InputError(
+            f"{estimand!r} needs a treatment that is 0 or 1, and this one holds "
+            f"{show(treatment[other][0])}. Recode it, as in treatment='hours > 0'."
+        )
+    return treatment == 1
 
 
 class ComplierMeans(Estimand):
@@ -32,7 +45,7 @@ class ComplierMeans(Estimand):
         return [Propensity(), Regression("treatment")]
 
     def formula(self, cell: Cell) -> Ratio:
-        x = cell.value("characteristic", "base")
+        x = cell.value("characteristic", "base" if cell.panel else None)
         return Ratio(dr_contrast(cell, "treatment", times=x), dr_contrast(cell, "treatment"))
 
 
@@ -52,7 +65,7 @@ class ComplierDistributions(Estimand):
     def variables(self, data: Columns, component: tuple[str, float]) -> Columns:
         arm, y = component
         # Exposure moves compliers out of the untreated arm, hence D - 1 and not 1 - D.
-        in_arm = data["treatment"] if arm == "treated" else data["treatment"] - 1
+        in_arm = binary_treatment(data, self) - (0.0 if arm == "treated" else 1.0)
         return {"below": in_arm * (data["outcome"] <= y)}
 
     def nuisances(self) -> Sequence[Propensity | Regression]:

@@ -25,7 +25,7 @@ class _Residuals:
 
     def __init__(self, cell: Cell, period: str) -> None:
         self._cell, self._sides = cell, (EXPOSED.at(period), CONTROL.at(period))
-        self._dose = cell.value(DOSE, "now")
+        self._dose = cell.value(DOSE, "now" if cell.panel else None)
         expected = cell._predict_dose(DOSE, *self._sides)
         self._residuals = self._dose - expected, -expected
 

@@ -35,9 +35,13 @@ class Estimand:
         columns: further number columns to read. Each is a variable under its own name.
         strata: a column, constant within a unit, whose values `Group.within` selects.
         target: the group whose size in each cohort weights the aggregates.
-        components: labels of several estimands that share this formula, and differ in `variables`.
+        components: labels of several estimands that share this formula. They differ in
+            `variables`, or the formula reads `cell.component`.
         orthogonal: whether the formula is Neyman orthogonal. Only then are `variance="eif"` and
             cross-fitting valid, and allowed. `check_orthogonality` tests it.
+        is_contrast: whether the formula is a contrast over time, which changes sign if the two
+            periods change places. Only such a formula can be rebased, or averaged over moves up
+            and down. If this is None, jidid tries the formula on made-up rows to find out.
     """
 
     columns: Sequence[str] = ()
@@ -45,6 +49,7 @@ class Estimand:
     target: Group = EXPOSED
     components: Sequence[Hashable] | None = None
     orthogonal: bool = False
+    is_contrast: bool | None = None
     _columns_are_data = True  # and not worked out from the covariates and an estimate
     _needs_controls = True
     _not_finite = "the formula is not finite"  # a cell's status, if so
@@ -54,12 +59,11 @@ class Estimand:
 
     def variables(
         self, data: Mapping[str, Float[np.ndarray, " rows"]], component: Any
-    ) -> Mapping[str, Shaped[np.ndarray, " rows"]]:
-        """New variables, row by row, from "outcome", "treatment" and `columns`."""
-        return {}
+    ) -> Mapping[str, Shaped[np.ndarray, " rows"] | str]:
+        """New variables, row by row, from "outcome", "treatment" and `columns`.
 
-    def _aliases(self, component: Any) -> Mapping[str, str]:
-        """Variables that are one of `columns` under another name, and so need no copy."""
+        In place of an array, the name of one of `columns` gives that column without a copy.
+        """
         return {}
 
     def nuisances(self) -> Sequence[Propensity | Regression]:
@@ -72,3 +76,9 @@ class Estimand:
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def is_users(estimand: Estimand) -> bool:
+    """Whether any of its code is not jidid's own, and so has yet to be checked."""
+    replaced = not vars(estimand).keys().isdisjoint({"formula", "variables"})
+    return replaced or not type(estimand).__module__.startswith("jidid.")

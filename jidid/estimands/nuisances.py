@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jidid.estimands.groups import CONTROL, EXPOSED, Group
@@ -29,11 +30,15 @@ class Regression:
     `model` is "linear", "logit", "poisson" or a learner. None takes the call's `treatment_model`
     for the treatment, and its `outcome_model` for anything else. With `weighted_by`, the fits on
     that propensity's `against` group are weighted by its odds.
+
+    `where` names a 0/1 variable, and each period's fit then takes the rows in which that is 1. To
+    model one variable in several sets of rows, declare each, and pass `where` to `cell.predict`.
     """
 
     variable: str
     model: Any = None
     weighted_by: Propensity | None = None
+    where: str | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Nuisance:
     period: str | None = None  # a panel's response: "now", "base" or "change"
     of: Group | None = None  # with a variable: both groups are fitted, and it is 0 in `among`
     weighted_by: Nuisance | None = None
+    where: str | None = None  # a 0/1 variable, in the response's period, that picks the fit's rows
     # Any predictions would leave the formula consistent, so it may meet covariates it has not seen.
     optional: bool = field(default=False, compare=False)
 
@@ -56,6 +62,14 @@ class Nuisance:
             return self.model
         return FAMILIES["logit" if self.variable is None else "linear"]
 
+    @property
+    def sample(self) -> str:
+        """Whom it is fitted on, in words."""
+        return str(self.among) + (f" for whom {self.where} is 1" if self.where else "")
+
+    def renamed(self, names: Mapping[Any, str]) -> Nuisance:
+        return replace(self, variable=names.get(self.variable), where=names.get(self.where))
+
     def __str__(self) -> str:
         if self.variable is None:
             usual = (self.of, self.among) == (EXPOSED, CONTROL)
@@ -63,4 +77,4 @@ class Nuisance:
         if self.of is not None:
             return str(self.variable)
         period = {"now": " now", "base": " at base", "change": " change", None: ""}[self.period]
-        return f"{self.variable}{period} among {self.among}"
+        return f"{self.variable}{period} among {self.sample}"

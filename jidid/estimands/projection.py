@@ -32,14 +32,15 @@ class Projection(Estimand):
         self._needs_controls, self._not_finite = wald._needs_controls, wald._not_finite
         self.columns = [EFFECT, *map(term, range(1 + max(map(max, pairs))))]
 
-    def _aliases(self, component: tuple[int, int]) -> Mapping[str, str]:
+    def variables(self, data: object, component: tuple[int, int]) -> Mapping[str, str]:
         return {"left": term(component[0]), "right": term(component[1])}
 
     def nuisances(self) -> Sequence[Propensity | Regression]:
         return self.wald.nuisances()
 
     def formula(self, cell: Cell) -> Ratio:
-        left, right, effect = (cell.value(name, "base") for name in ("left", "right", EFFECT))
+        period = "base" if cell.panel else None
+        left, right, effect = (cell.value(name, period) for name in ("left", "right", EFFECT))
 
         def first_stage(times: PerRow) -> Block:
             if cell.has("treatment"):

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jidid.errors import InputError
 from jidid.influence.precision import as_float64, namespace
 from jidid.influence.settings import float64
+
+_NOT_COMPARABLE = (
+    "A block is an estimate with its influence, and cannot be compared or tested by `if`. For the "
+    "larger of two, write jidid.influence.apply(jnp.maximum, a, b). For any other choice, apply a "
+    "function that uses jnp.where."
+)
 
 
 def _rule(method: Callable[[Block, Block], Block]) -> Callable[[Block, Any], Block]:
@@ -60,12 +67,36 @@ class Block(eqx.Module):
     @property
     def se(self) -> Float[Any, "*shape"]:
         """The standard error, for independent observations."""
+        if self._in_formula:
+            raise InputError(
+                "A block has no standard error inside a formula, as that comes from the whole "
+                "fit. Read it from the result, or build a variance from cell.mean."
+            )
         with float64():
             return (self.influence**2).sum(-1) ** 0.5 / self.influence.shape[-1]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.value)
+
+    @property
+    def _in_formula(self) -> bool:
+        return self.influence.shape[-1] == 0
+
+    def _refuse_comparing(self, *_: Any) -> NoReturn:
+        raise InputError(_NOT_COMPARABLE)
+
+    __lt__ = __le__ = __gt__ = __ge__ = _refuse_comparing
+
+    def __eq__(self, other: object) -> Any:
+        if self._in_formula:
+            self._refuse_comparing()
+        return eqx.tree_equal(self, other)
+
+    def __bool__(self) -> bool:
+        if self._in_formula or not self.shape:
+            self._refuse_comparing()
+        return len(self) > 0
 
     def _like(self, other: Any) -> Block:
         if isinstance(other, Block):
@@ -147,6 +178,8 @@ def apply(function: Callable[..., Any], *blocks: Block) -> Block:
     >>> apply(jnp.arctan2, mean(y), mean(x))
     """
     with float64():
+        if blocks[0]._in_formula:
+            return in_formula(function(*(as_float64(block.value) for block in blocks)))
         value, linear = jax.linearize(function, *(as_float64(block.value) for block in blocks))
         influences = (as_float64(block.influence) for block in blocks)
         influence = jax.vmap(linear, in_axes=-1, out_axes=-1)(*influences)
@@ -163,6 +196,16 @@ def stack(blocks: list[Block]) -> Block:
 def basis(values: Float[Any, " entries"]) -> Block:
     """Values as their own basis: whatever is built from them carries its gradient."""
     return Block(values, np.eye(len(values)))
+
+
+def in_formula(value: Any) -> Block:
+    """A block as a formula sees it, with an empty basis.
+
+    The engine applies the chain rule to the formula as a whole. So whatever a formula does with a
+    block's `value`, the influence follows.
+    """
+    value = as_float64(value)
+    return Block(value, np.zeros((*value.shape, 0)))
 
 
 def join(parts: list[Any]) -> Any:

@@ -16,6 +16,8 @@ class Cause(Enum):
     COLLINEAR = auto()
     SEPARATION = auto()
     NO_FIT = auto()
+    NO_ROOT = auto()
+    NO_DERIVATIVE = auto()
 
 
 class Failure(str):

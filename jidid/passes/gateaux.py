@@ -20,7 +20,7 @@ from jidid.nuisance import bordered
 from jidid.nuisance.families import Family
 from jidid.nuisance.glm import fit_coefficients
 from jidid.passes.influence_sums import influence_sums
-from jidid.passes.lane import response
+from jidid.passes.lane import in_sample, response
 from jidid.passes.plan import Roles
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
@@ -35,6 +35,7 @@ class CellData(NamedTuple):
     roles: Roles  # row by row
     indices: Float[Any, "nuisances n"]  # as the engine fitted them
     spans: Float[Any, "nuisances k k"] | None  # where the engine has put a collinear solution
+    scalars: Float[Any, " scalars"] | None = None
 
 
 def _cell_rows(solution: Solution, split: Split, cell: int) -> tuple[Gathered, CellData]:
@@ -52,7 +53,8 @@ def _cell_rows(solution: Solution, split: Split, cell: int) -> tuple[Gathered, C
         samples = np.array(plan.fit_samples, int).reshape(-1, 3)[plan.fit[pairs.start], 0]
         spans = bordered.from_basis(split.moments.whiten(samples)[0][:, 0], np.eye(shape.k))
     indices = fitted_indices(solution, split, rows, pair)
-    return rows, _padded(rows, roles, indices, shape.k)._replace(spans=spans)
+    scalars = None if split.scalars is None else split.scalars[cell]
+    return rows, _padded(rows, roles, indices, shape.k)._replace(spans=spans, scalars=scalars)
 
 
 def fitted_indices(
@@ -95,12 +97,13 @@ def _outputs(
             parent = indices[program.nuisances.index(nuisance.weighted_by)]
             parent = jnp.where(data.roles.in_fit[j], parent, 0.0)
             own = own * nuisance.weighted_by.family.odds(parent, program.setting.trim)
-        own = jnp.where(data.roles.in_fit[j], own, 0.0)
+        in_fit = in_sample(program, nuisance, data.now, data.base, data.roles.in_fit[j])
+        own = jnp.where(in_fit, own, 0.0)
         span = None if data.spans is None else data.spans[j]
         indices[j] = fit_coefficients(nuisance.family, data.design, y, own, span=span) @ data.design
     if shift is not None:
         indices = [index + moved for index, moved in zip(indices, shift, strict=True)]
-    return program.evaluate(data.now, data.base, indices, weight, data.roles.among)
+    return program.evaluate(data.now, data.base, indices, weight, data.roles.among, data.scalars)
 
 
 @partial(jax.jit, static_argnums=(0, 1), compiler_options=EXACT_MATH)

@@ -20,8 +20,8 @@ from jaxtyping import Array, Float
 
 from jidid.design.design import Design
 from jidid.estimands.cell import PerRow
-from jidid.estimands.program import Program
-from jidid.passes.lane import Shapes, lane_indices, response, weighted
+from jidid.estimands.program import Program, Scalars
+from jidid.passes.lane import Shapes, in_sample, lane_indices, response, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.plan import Roles
 from jidid.passes.response import NO_RESPONSE, Slope, as_slope, low_and_high
@@ -36,8 +36,9 @@ class Influence:
     """Each row's effect on each output: its terms and its scores, times their loadings.
 
     Its parameters are the outputs' influence on the totals; a matrix of coefficients: the
-    nuisances' own, then the outputs' influence on the scores, in the order of `scored`; and a low
-    and a high value of each variable. `with_response` adds the results of `_responses`.
+    nuisances' own, then the outputs' influence on the scores, in the order of `scored`; a low and
+    a high value of each variable; and the cell's scalars. `with_response` adds the results
+    of `_responses`.
     """
 
     program: Program
@@ -63,9 +64,9 @@ class Influence:
         return ((rows,),) * results
 
     def __call__(self, rows: Rows, roles: Roles, params: Any, /) -> tuple[Array, ...]:
-        on_totals, coefficients, ends = params
+        on_totals, coefficients, ends, scalars = params
         linear = rows.x.indices(coefficients)
-        effects = jax.jit(partial(self._effects, roles, on_totals))  # traced once
+        effects = jax.jit(partial(self._effects, roles, on_totals, scalars))  # traced once
         results = effects(rows, linear)
         if self.shared:
             assert rows.needs is not None
@@ -73,16 +74,22 @@ class Influence:
                 rows.needs[0], lambda: effects(rows, linear)[1], lambda: jnp.zeros_like(results[0])
             )
         if self.with_response:
-            results += self._responses(rows, roles, linear, ends, effects)
+            results += self._responses(rows, roles, linear, ends, scalars, effects)
         return tuple(weighted(rows, result) for result in results)
 
     def loaded(
-        self, lanes: Lanes, on_totals: np.ndarray, on_scores: np.ndarray, design: Design
+        self,
+        lanes: Lanes,
+        on_totals: np.ndarray,
+        on_scores: np.ndarray,
+        scalars: np.ndarray | None,
+        design: Design,
     ) -> Lanes:
         output, j = np.array(self.scored, int).reshape(-1, 2).T
         of_lane, ends = (lanes.item, None), low_and_high(design, self.program)
         coefficients = np.concatenate([lanes.params, on_scores[:, output, j][of_lane]], axis=2)
-        return lanes._replace(params=(on_totals[of_lane], coefficients, ends[of_lane]))
+        own = None if scalars is None else scalars[of_lane]
+        return lanes._replace(params=(on_totals[of_lane], coefficients, ends[of_lane], own))
 
     def _responses(
         self,
@@ -90,6 +97,7 @@ class Influence:
         roles: Roles,
         linear: list[PerRow],
         ends: Float[Array, "2 variables"],
+        scalars: Scalars,
         effects: Callable[[Rows, list[PerRow]], list[PerRow]],
     ) -> list[Any]:
         """How far the first output moves as each row's outcome rises from low to high.
@@ -98,12 +106,15 @@ class Influence:
         a slope there follow the response's absolute value, the row's terms, and the terms' response
         to the outcome moving the way that raises the estimate.
         """
-        slope = self.slope
+        slope, variables = self.slope, self.program.variables
+        # A variable that picks a regression's rows must go on picking the same ones.
+        kept = {nuisance.where for nuisance in self.program.nuisances}
+        moved = set(variables) - kept if slope is None else {slope.outcome}
 
         def at(end: Float[Array, " variables"], actual: tuple[PerRow, ...]) -> tuple[PerRow, ...]:
             return tuple(
-                jnp.full_like(column, value) if slope is None or name == slope.outcome else column
-                for name, column, value in zip(self.program.variables, actual, end, strict=True)
+                jnp.full_like(column, value) if name in moved else column
+                for name, column, value in zip(variables, actual, end, strict=True)
             )
 
         low, high = (
@@ -113,7 +124,9 @@ class Influence:
         response = jnp.where(jnp.abs(rise) > 0, rise, NO_RESPONSE)
         if slope is None:
             return [response]
-        terms, below, above = (self._terms(roles, each, linear) for each in (rows, low, high))
+        terms, below, above = (
+            self._terms(roles, each, linear, scalars) for each in (rows, low, high)
+        )
         return [
             response,
             jnp.abs(response),
@@ -121,17 +134,18 @@ class Influence:
             *(jnp.sign(response) * (above[t] - below[t]) for t in slope.outcome_terms),
         ]
 
-    def _terms(self, roles: Roles, rows: Rows, linear: list[PerRow]) -> list[Any]:
+    def _terms(self, roles: Roles, rows: Rows, linear: list[PerRow], scalars: Scalars) -> list[Any]:
         """What each row adds to each total, per unit of weight."""
-        terms = self.program.terms(rows.now, rows.base, lane_indices(self.program, rows, linear))
+        indices = lane_indices(self.program, rows, linear)
+        terms = self.program.terms(rows.now, rows.base, indices, scalars)
         return [jnp.where(roles.among[at], term, 0.0) for at, term in enumerate(terms)]
 
     def _effects(
-        self, roles: Roles, on_totals: Array, rows: Rows, linear: list[PerRow]
+        self, roles: Roles, on_totals: Array, scalars: Scalars, rows: Rows, linear: list[PerRow]
     ) -> list[Any]:
         program = self.program
         indices = lane_indices(program, rows, linear)
-        terms = self._terms(roles, rows, linear)
+        terms = self._terms(roles, rows, linear, scalars)
         effects = [
             sum((on_totals[output, at] * terms[at] for at in used), jnp.zeros_like(rows.weight))
             for output, used in enumerate(program.output_terms)
@@ -143,7 +157,8 @@ class Influence:
             if nuisance.weighted_by is not None:
                 parent = program.nuisances.index(nuisance.weighted_by)
                 score *= nuisance.weighted_by.family.odds(indices[parent], program.setting.trim)
-            effects[output] += jnp.where(roles.in_fit[j], score, 0.0) * linear[at]
+            in_fit = in_sample(program, nuisance, rows.now, rows.base, roles.in_fit[j])
+            effects[output] += jnp.where(in_fit, score, 0.0) * linear[at]
         return effects
 
 
@@ -152,4 +167,5 @@ def influence_lanes(
 ) -> tuple[Influence, Lanes]:
     kernel = Influence(solution.program, solution.estimator.method.fits_count, with_response)
     lanes = split.lanes(solution.failures)
-    return kernel, kernel.loaded(lanes, split.on_totals, split.on_scores, solution.design)
+    loadings = split.on_totals, split.on_scores
+    return kernel, kernel.loaded(lanes, *loadings, split.scalars, solution.design)

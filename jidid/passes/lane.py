@@ -25,10 +25,30 @@ def weighted(rows: Rows, value: Any) -> PerRow:
 
 def lane_indices(program: Program, rows: Rows, fitted: Sequence[PerRow]) -> list[PerRow]:
     learned = iter(() if rows.learned is None else rows.learned)
-    return [
-        fitted[j] if isinstance(nuisance.model, Family) else next(learned)
-        for j, nuisance in enumerate(program.nuisances)
-    ]
+    indices = []
+    for j, nuisance in enumerate(program.nuisances):
+        if isinstance(nuisance.model, Family):
+            indices.append(fitted[j])
+        elif nuisance.where is None:
+            indices.append(next(learned))
+        else:  # a learner's coefficients are zero, until `unfitted` moves them
+            indices.append(next(learned) + fitted[j])
+    return indices
+
+
+def where_last_is_one(rows: Rows) -> Rows:
+    """Without the rows in which the lane's last variable is 0."""
+    chosen = rows.now[-1] != 0
+    seen = chosen if rows.seen is None else rows.seen & chosen
+    return rows._replace(weight=jnp.where(chosen, rows.weight, 0.0), seen=seen)
+
+
+def in_sample(program: Program, nuisance: Nuisance, now: Any, base: Any, in_groups: Any) -> Any:
+    """Whether each row is among those that a nuisance is fitted on."""
+    if nuisance.where is None:
+        return in_groups
+    columns = base if nuisance.period == "base" else now
+    return in_groups & (columns[program.variables.index(nuisance.where)] != 0)
 
 
 def response(program: Program, nuisance: Nuisance, now: Any, base: Any, label: Any) -> PerRow:

@@ -54,7 +54,7 @@ def train_learners(
         if predict is None:
             predictions.untrained.append(at)
             continue
-        rows = gather(tiles, plan.group[(plan.fit == at).any(1)].tolist(), key.rows[1:])
+        rows = gather(tiles, plan.group[(plan.fit == at).any(1)].tolist(), key.rows.window)
         if not len(rows.tile):
             continue
         with jax.default_device(device):
@@ -74,7 +74,12 @@ def train_learners(
 
 
 def _train(key: FitKey, tiles: Tiles, design: Design, seed: int) -> Predictor | None:
-    rows = gather(tiles, key.rows.groups, key.rows[1:])
+    rows = gather(tiles, key.rows.groups, key.rows.window)
+    if key.rows.where >= 0:
+        chosen = rows.now[:, -1] != 0
+        if not chosen.any():  # whether that matters is for the formula to say
+            return lambda x: np.zeros(len(x))
+        rows = jax.tree.map(lambda column: column[chosen], rows)
     if key.of is not None:
         y = np.isin(rows.group, key.of) * (1.0 if key.propensity else rows.now[:, 0])
     else:

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jidid.nuisance import bordered
-from jidid.passes.lane import Shapes
+from jidid.passes.lane import Shapes, where_last_is_one
 from jidid.passes.loop import Rows
 from jidid.passes.plan import Plan
 from jidid.passes.scheduler import Lanes, Scheduler
@@ -58,13 +58,15 @@ class Moments:
 class Products:
     """X'WX and the number of rows, in the lanes that need them, and X'Wy."""
 
+    restricted: bool  # to the rows in which a second variable is 1
+
     by_row = False
 
     def shapes(self, x: Shape, rows: int) -> Shapes:
         return (x.products,), (), (x.k,)
 
     def __call__(self, rows: Rows, flags: None, params: None, /) -> tuple[Array, ...]:
-        x, weight = rows.x, rows.weight
+        x, weight = rows.x, (where_last_is_one(rows) if self.restricted else rows).weight
         assert rows.needs is not None
         products = lax.cond(
             rows.needs[0], lambda: x.products(weight), lambda: jnp.zeros(x.shape.products)
@@ -83,16 +85,16 @@ def take_moments(scheduler: Scheduler, plan: Plan) -> Moments:
     # Visits to the same rows have the same X'WX, which the first of them adds up.
     firsts: dict[tuple[int, ...], int] = {}
     first = [
-        firsts.setdefault((g, *plan.periods_of(now, base)), at)
-        for (g, now, base, _), at in visits.items()
+        firsts.setdefault(
+            (g, *plan.periods_of(now, base)) if where < 0 else (g, now, base, where), at
+        )
+        for (g, now, base, _, where), at in visits.items()
     ]
     distinct: dict[tuple[int, ...], int] = {}
     alike = np.array(
         [distinct.setdefault(tuple(first[at] for at in own), len(distinct)) for own in members]
     )
-    table, item = np.array(list(visits), int).reshape(-1, 4), np.arange(len(visits))
-    lanes = Lanes(item, table[:, 0], table[:, 1:], needs=(item == first)[:, None])
-    products, count, cross = scheduler.sums(Products(), lanes, len(table))
+    products, count, cross = _visit(scheduler, np.array(list(visits), int), np.array(first))
     gram = scheduler.shape.matrix(_added(products, list(distinct)))
     divisor = np.where(gram[..., :1, 0] > 0, gram[..., :1, 0], 1.0)
     return Moments(
@@ -102,6 +104,22 @@ def take_moments(scheduler: Scheduler, plan: Plan) -> Moments:
         _added(cross, members) / divisor[alike],
         alike,
     )
+
+
+def _visit(
+    scheduler: Scheduler, visits: Int[np.ndarray, "visits 5"], first: Int[np.ndarray, " visits"]
+) -> list[Float[np.ndarray, "visits draws ..."]]:
+    """A visit is a group and a sample's window. Those with a `where` have a pass of their own."""
+
+    def sums(*, restricted: bool) -> list[np.ndarray]:
+        item = np.flatnonzero((visits[:, -1] >= 0) == restricted)
+        window = visits[item, 1:] if restricted else visits[item, 1:-1]
+        lanes = Lanes(item, visits[item, 0], window, needs=(item == first[item])[:, None])
+        return scheduler.sums(Products(restricted), lanes, len(visits))
+
+    if (visits[:, -1] < 0).all():
+        return sums(restricted=False)
+    return list(map(np.add, sums(restricted=False), sums(restricted=True)))
 
 
 def _added(parts: np.ndarray, members: Sequence[Sequence[int]]) -> np.ndarray:

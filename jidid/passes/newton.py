@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import SATURATED, Family
-from jidid.passes.lane import Shapes, if_seen, weighted
+from jidid.passes.lane import Shapes, if_seen, weighted, where_last_is_one
 from jidid.passes.loop import Rows
 from jidid.passes.moments import Moments
 from jidid.passes.plan import FitKey, Plan
@@ -38,6 +38,7 @@ class NewtonStep:
     family: Family
     odds_of: Family | None  # the propensity's, if its odds weight the fit
     trim: float | None
+    restricted: bool = False  # to the rows in which a second variable is 1
 
     by_row = False
 
@@ -53,6 +54,7 @@ class NewtonStep:
         return (x.k,), *[(x.products,)] * (1 + self.weighted)
 
     def __call__(self, rows: Rows, mix: Array, params: Array, /) -> tuple[Array, ...]:
+        rows = where_last_is_one(rows) if self.restricted else rows
         x, weight, indices = rows.x, rows.weight, rows.x.indices(params)
         # One expression for a level, a change, and a propensity's constant label.
         y = mix[0] * rows.now[0] + mix[2]
@@ -113,7 +115,8 @@ def fit_glms(
     for key, at in plan.fits.items():
         if needed[at] and at in families:
             parent = None if key.weighted_by is None else families[key.weighted_by]
-            kernel = NewtonStep(families[at], parent, None if parent is None else trim)
+            restricted = key.rows.where >= 0
+            kernel = NewtonStep(families[at], parent, None if parent is None else trim, restricted)
             batches.setdefault(kernel, []).append(key)
     for kernel in sorted(batches, key=lambda kernel: kernel.weighted):
         with np.errstate(all="ignore"):
@@ -179,7 +182,8 @@ class _Problems:
 
         fitted, fits = self.fitted, self.fits
         fitted.coefficients[fits] = np.where(done[..., None], self._coefficients(point), 0.0)
-        fitted.converged[fits] = done
+        # Whether a `where` that picks no row matters is for the formula to say.
+        fitted.converged[fits] = done | (self.kernel.restricted & np.isnan(self.average))
         if warm is None:
             fitted.basis[fits] = np.nan_to_num(self.basis / self.scale[..., None, None] ** 0.5)[
                 :, 0
@@ -278,13 +282,20 @@ class _Problems:
     def _lanes(self) -> Lanes:
         table = np.array(
             [
-                (item, group, *key.rows[1:], key.of is None, -key.change, group in (key.of or ()))
+                (
+                    item,
+                    group,
+                    *key.rows.window,
+                    key.of is None,
+                    -key.change,
+                    group in (key.of or ()),
+                )
                 for item, key in enumerate(self.keys)
                 for group in key.rows.groups
             ],
             int,
-        ).reshape(-1, 8)
-        return Lanes(table[:, 0], table[:, 1], table[:, 2:5], table[:, 5:].astype(float))
+        ).reshape(-1, 8 + self.kernel.restricted)
+        return Lanes(table[:, 0], table[:, 1], table[:, 2:-3], table[:, -3:].astype(float))
 
     def _separated(self, hessian: np.ndarray, at: np.ndarray) -> Bool[np.ndarray, "fits draws"]:
         """Whether the labelled group lies along directions in which the curvature has died out."""

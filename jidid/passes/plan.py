@@ -32,6 +32,13 @@ class Sample(NamedTuple):
     now: int
     base: int
     variable: int = 0
+    where: int = -1  # a variable that must be 1 in the first period; -1: none
+
+    @property
+    def window(self) -> tuple[int, ...]:
+        """What a lane reads: the two periods, the variable, and last any `where`."""
+        read = self.now, self.base, self.variable
+        return read if self.where < 0 else (*read, self.where)
 
 
 class FitKey(NamedTuple):
@@ -62,6 +69,15 @@ class Extrapolation(NamedTuple):
     applied_to: int
 
 
+class RestrictedUse(NamedTuple):
+    """A cell applies a fit that has a `where` to a sample, or to as much of it as it needs."""
+
+    cell: int
+    nuisance: int
+    fit: int
+    applied_to: int
+
+
 @dataclass
 class Plan:
     """A pair is one cell and one of its groups."""
@@ -78,6 +94,7 @@ class Plan:
     samples: dict[Sample, int] = field(default_factory=dict)
     sample_of: dict[Group, list[int]] = field(default_factory=dict)  # cell by cell
     extrapolations: list[Extrapolation] = field(default_factory=list)
+    restricted: list[RestrictedUse] = field(default_factory=list)
 
     def periods_of(self, now: int, base: int) -> tuple[int, int]:
         """Two periods, spelled the same way wherever they give the same rows and covariates."""
@@ -113,9 +130,7 @@ class _Planner:
         self.cross_fitted = bool(self.groups.folds.any())
         self._members: dict[Group, np.ndarray] = {}
 
-        positions = np.array(
-            [[own[name] for name in program.variables] for own in design.positions]
-        )
+        positions = program.positions(design.positions)
         # A cross-section's row needs the cell's periods only to tell whether its group has both.
         timed = panel or not tiles.balanced
         window = np.column_stack(
@@ -178,8 +193,10 @@ class _Planner:
         return Sample(groups, now, now if self.plan.static else base, max(variable, 0))
 
     def _sample(self, groups: tuple[int, ...], now: int, base: int, variable: int = -1) -> int:
-        samples = self.plan.samples
-        return samples.setdefault(self._rows(groups, now, base, variable), len(samples))
+        return self._listed(self._rows(groups, now, base, variable))
+
+    def _listed(self, sample: Sample) -> int:
+        return self.plan.samples.setdefault(sample, len(self.plan.samples))
 
     def _add_cell(self, cell: int, pairs: slice, window: list[int]) -> None:
         plan, groups, fold = self.plan, self.group[pairs], self.fold[pairs]
@@ -197,7 +214,7 @@ class _Planner:
             else:
                 applied_to = plan.sample_of[nuisance.of][cell]
             fitted_on = plan.sample_of[nuisance.among][cell]
-            if not nuisance.optional:
+            if not nuisance.optional and nuisance.where is None:
                 plan.extrapolations.append(Extrapolation(cell, j, fitted_on, applied_to))
             for training, predicted in splits:
                 parent = None
@@ -206,7 +223,10 @@ class _Planner:
                     parent = int(plan.fit[pairs, at][predicted][0]) if predicted.any() else None
                 members = chosen(plan.roles.in_fit[pairs, j] & training)
                 of = None if nuisance.of is None else chosen(plan.roles.label[pairs, j] & training)
-                plan.fit[pairs, j][predicted] = self._fit(nuisance, members, of, window, parent)
+                fit = self._fit(nuisance, members, of, window, parent)
+                plan.fit[pairs, j][predicted] = fit
+                if nuisance.where is not None:
+                    plan.restricted.append(RestrictedUse(cell, j, fit, applied_to))
 
     def _fit(
         self,
@@ -222,10 +242,18 @@ class _Planner:
             variable = window[2 + self.program.variables.index(nuisance.variable)]
         rows = self._rows(members, now, base, variable)
         rows = rows._replace(base=base) if change else rows
+        if nuisance.where is not None:
+            rows = rows._replace(where=window[2 + self.program.variables.index(nuisance.where)])
         key = FitKey(nuisance.model, rows, of, change, parent, nuisance.variable is None)
         if key not in self.plan.fits:
             self.plan.fits[key] = len(self.plan.fits)
-            plus = self._sample(members if of is None else of, now, base, variable)
-            minus = self._sample(members, base, now, variable) if change else -1
-            self.plan.fit_samples.append(FitSamples(self._sample(members, now, base), plus, minus))
+            self.plan.fit_samples.append(self._samples_of(key, now, base, variable))
         return self.plan.fits[key]
+
+    def _samples_of(self, key: FitKey, now: int, base: int, variable: int) -> FitSamples:
+        if key.rows.where >= 0:
+            return FitSamples(self._listed(key.rows), self._listed(key.rows), -1)
+        members = key.rows.groups
+        plus = self._sample(members if key.of is None else key.of, now, base, variable)
+        minus = self._sample(members, base, now, variable) if key.change else -1
+        return FitSamples(self._sample(members, now, base), plus, minus)

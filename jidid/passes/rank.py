@@ -40,9 +40,9 @@ def unidentified(
     design_sample, labelled, _ = np.array(plan.fit_samples, int).reshape(-1, 3).T
     rows, ones = moments.count[design_sample, 0], moments.count[labelled, 0]
     propensity = np.array([key.propensity for key in plan.fits], bool)
-    for cell in plan.cell[
-        ((rows == 0) | (propensity & ((ones == 0) | (ones == rows))))[plan.fit].any(1)
-    ].tolist():
+    whole_groups = np.array([key.rows.where < 0 for key in plan.fits], bool)
+    untrained = (whole_groups & (rows == 0)) | (propensity & ((ones == 0) | (ones == rows)))
+    for cell in plan.cell[untrained[plan.fit].any(1)].tolist():
         reasons.setdefault(cell, _ONE_FOLD)
     if not plan.extrapolations:
         return reasons

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,12 +15,12 @@ from jidid.errors import InputError
 from jidid.estimands.program import Program
 from jidid.passes.moments import take_moments
 from jidid.passes.newton import fit_glms
-from jidid.passes.nuisances import cell_lanes, needed_fits
+from jidid.passes.nuisances import Nuisances, needed_fits
 from jidid.passes.rank import unidentified
 from jidid.passes.scheduler import Scheduler
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
-from jidid.passes.totals import Split, Totals, combine
+from jidid.passes.totals import Split, Totals, add_up, combine
 from jidid.runtime.arrays import aligned_zeros
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
@@ -118,6 +119,17 @@ def _by_row(scheduler: Scheduler, weights: Float[np.ndarray, "draws clusters"]) 
     return multipliers
 
 
+def _start(
+    split: Split, program: Program, design: Design
+) -> Float[np.ndarray, "cells scalars"] | None:
+    """A draw looks for its roots near the fit's own, in the cells that have them."""
+    if (start := program.first_scalars(design.cells.component)) is None:
+        return None
+    assert split.scalars is not None
+    failed = np.isin(np.arange(len(start)), list(split.failures))
+    return np.where(failed[:, None], start, split.scalars)
+
+
 def _refit(
     split: Split, scheduler: Scheduler, program: Program, design: Design, skipped: dict[int, str]
 ) -> Float[np.ndarray, "cells draws outputs"]:
@@ -126,10 +138,11 @@ def _refit(
     moments, kernel = take_moments(scheduler, plan), Totals(program, derivatives=False)
     needed, trim = needed_fits(plan, skipped), program.setting.trim
     fitted = fit_glms(scheduler, plan, moments, needed, trim, warm=split.fitted)
-    lanes = cell_lanes(plan, fitted.coefficients, None, skipped)
-    totals = kernel.unpack(kernel.run(scheduler, lanes, cells))[0]
-    values = combine(program, totals.reshape(-1, totals.shape[-1]), scheduler.hardware.device).value
-    failed = np.zeros((cells, scheduler.draws), bool)
+    nuisances = Nuisances(scheduler, plan, moments, fitted, None, skipped)
+    summed = add_up(kernel, nuisances, design, _start(split, program, design), skipped)
+    totals, scalars = jax.tree.map(np.concatenate, (kernel.unpack(summed.sums)[0], summed.scalars))
+    values = combine(program, totals, scalars, scheduler.hardware.device).value
+    failed = summed.failed
     np.logical_or.at(failed, plan.cell, (~fitted.converged | fitted.separated)[plan.fit].any(1))
     # Only a draw that leaves rows out can lose a group or a covariate's variation.
     retried = bool(split.failures.keys() - skipped.keys())

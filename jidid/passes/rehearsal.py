@@ -30,8 +30,12 @@ def rehearse(tiling: Tiling, estimator: Estimator, scheduler: Scheduler, plan: P
     lanes = cell_lanes(plan, np.zeros((len(plan.fits), 1, k)), None, {})
     on_totals = np.zeros((cells, program.outputs, len(program.groups)))
     on_scores = np.zeros((cells, program.outputs, len(program.nuisances), k))
+    scalars = program.first_scalars(design.cells.component)
+    one_draw = None if scalars is None else scalars[:, None]
     pool = ThreadPoolExecutor(2)
-    pool.submit(scheduler.compile, totals, totals.branched(lanes))
-    pool.submit(scheduler.compile, influence, influence.loaded(lanes, on_totals, on_scores, design))
-    pool.submit(combine, program, on_totals[:1, 0], scheduler.hardware.device)
+    pool.submit(scheduler.compile, totals, totals.loaded(lanes, one_draw))
+    pool.submit(
+        scheduler.compile, influence, influence.loaded(lanes, on_totals, on_scores, scalars, design)
+    )
+    pool.submit(combine, program, on_totals[:, 0], scalars, scheduler.hardware.device)
     pool.shutdown(wait=False)

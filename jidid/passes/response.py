@@ -36,7 +36,10 @@ def as_slope(program: Program) -> Slope | None:
         {name for term in terms for name in program.term_variables[term]}
         for terms in program.output_terms
     )
-    if len(first) < 2:
+    by_form: dict[int, set[str]] = {}
+    for term, variables in zip(program.own_terms, program.term_variables, strict=False):
+        by_form.setdefault(term.form, set()).update(variables & first)
+    if max(map(len, by_form.values())) < 2:
         return None
     # A formula that reads no "outcome" has another variable in its place, most likely one it made.
     made = [name for name in program.variables if name not in program.estimand.columns]
@@ -58,8 +61,7 @@ def low_and_high(design: Design, program: Program) -> Float[np.ndarray, "cells 2
     stays at its far end, where it is not zero.
     """
     extents = [
-        [design.extents[position[name]][:2] for name in program.variables]
-        for position in design.positions
+        [design.extents[at][:2] for at in own] for own in program.positions(design.positions)
     ]
     low, high = np.moveaxis(np.array(extents, float), -1, 0)
     modelled = {nuisance.variable for nuisance in program.nuisances} - {None}

@@ -7,33 +7,38 @@ The formula's blocks turn the totals into a cell's values, and their loadings on
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jidid.design.design import Design
 from jidid.design.estimator import Estimator
 from jidid.estimands.cell import PerRow
 from jidid.estimands.groups import Group
-from jidid.estimands.program import Program
+from jidid.estimands.program import Program, Scalars
+from jidid.estimands.roots import Status
 from jidid.influence.block import Block
 from jidid.influence.fitted import through_fit
 from jidid.nuisance import bordered
 from jidid.nuisance.families import Logit
+from jidid.passes.failures import Cause, Failure
 from jidid.passes.lane import Shapes, lane_indices, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.newton import Fitted
-from jidid.passes.nuisances import Nuisances
+from jidid.passes.nuisances import Nuisances, cell_lanes
 from jidid.passes.plan import Plan
 from jidid.passes.scheduler import Lanes, Scheduler
 from jidid.passes.sharing import first_stage_sources
-from jidid.runtime.compiled import compiled
+from jidid.passes.unfitted import resting_on_unfitted
+from jidid.passes.unknowns import ByDraw, Statuses, find_unknowns, why_not_found
+from jidid.runtime.compiled import compiled, in_batches
 from jidid.tiles.encoding import Shape
 
 EXTREME_PROPENSITY = 0.99
@@ -77,14 +82,15 @@ class Totals:
     def shapes(self, x: Shape, rows: int) -> Shapes:
         return tuple((len(sums), x.k) for sums in self.branches.values())
 
-    def __call__(self, rows: Rows, flags: None, coefficients: Array, /) -> tuple[Array, ...]:
+    def __call__(self, rows: Rows, flags: None, params: Any, /) -> tuple[Array, ...]:
+        coefficients, scalars = params
         summands = jax.jit(self._summands)  # traced once; each branch keeps what it uses
         linear = rows.x.of_numbers(coefficients)
         plain = len(self.groups) - len(self.program.depends) * self.derivatives
 
         def branch(need: Array, sums: list[int]) -> Array:
             def add_up() -> Array:
-                every = summands(rows, rows.x.with_levels(linear, coefficients))
+                every = summands(rows, rows.x.with_levels(linear, coefficients), scalars)
                 return rows.x.sums(
                     *(every[at] for at in sums), totals_only=sum(at < plain for at in sums)
                 )
@@ -94,24 +100,20 @@ class Totals:
         assert rows.needs is not None
         return tuple(map(branch, rows.needs, self.branches.values()))
 
-    def _summands(self, rows: Rows, linear: list[PerRow]) -> list[PerRow]:
+    def _summands(self, rows: Rows, linear: list[PerRow], scalars: Scalars) -> list[PerRow]:
         program, trim = self.program, self.program.setting.trim
         indices = lane_indices(program, rows, linear)
 
         def slopes(j: int) -> list[PerRow]:
-            def terms_at(index: PerRow) -> list[Any]:
-                return program.terms(rows.now, rows.base, [*indices[:j], index, *indices[j + 1 :]])
+            def summands_at(index: PerRow) -> list[Any]:
+                moved = [*indices[:j], index, *indices[j + 1 :]]
+                return program.summands(rows.now, rows.base, moved, scalars)
 
-            ones = jnp.ones_like(indices[j])
-            if not program.reverse_only:
-                return jax.jvp(terms_at, (indices[j],), (ones,))[1]
-            # A row's term depends on its own index alone, so its slope is that of the term's sum.
-            return [
-                jax.grad(lambda index, term=term: (ones * terms_at(index)[term]).sum())(indices[j])
-                for term in range(len(program.groups))
-            ]
+            return program.derivative(summands_at, indices[j], jnp.ones_like(indices[j]))
 
-        summands = [weighted(rows, term) for term in program.terms(rows.now, rows.base, indices)]
+        summands = [
+            weighted(rows, term) for term in program.terms(rows.now, rows.base, indices, scalars)
+        ]
         for j in program.propensities:
             family = program.nuisances[j].family
             ratio = weighted(rows, family.odds(indices[j], trim))
@@ -122,18 +124,19 @@ class Totals:
             summands += [weighted(rows, slope[j][term]) for term, j in program.depends]
         return summands
 
-    def branched(self, lanes: Lanes) -> Lanes:
+    def loaded(self, lanes: Lanes, scalars: ByDraw | None) -> Lanes:
         roles = lanes.flags
         member = dict(zip(self.program.groups, roles.among.T, strict=True))
         for j in self.program.propensities:
             member[self.program.nuisances[j].among] = roles.in_fit[:, j] & ~roles.label[:, j]
         needs = np.column_stack([member[group] for group in self.branches])
-        return lanes._replace(flags=None, needs=needs)
+        params = lanes.params, None if scalars is None else scalars[lanes.item]
+        return lanes._replace(flags=None, params=params, needs=needs)
 
     def run(
-        self, scheduler: Scheduler, lanes: Lanes, cells: int
+        self, scheduler: Scheduler, lanes: Lanes, scalars: ByDraw | None, cells: int, width: int = 0
     ) -> Float[np.ndarray, "cells draws sums k"]:
-        results = scheduler.sums(self, self.branched(lanes), cells)
+        results = scheduler.sums(self, self.loaded(lanes, scalars), cells, width=width)
         sums = np.zeros((cells, scheduler.draws, len(self.groups), scheduler.shape.k))
         for own, result in zip(self.branches.values(), results, strict=True):
             sums[:, :, own] = result
@@ -153,9 +156,61 @@ class Split(Nuisances):
 
     values: Float[np.ndarray, "cells outputs"]
     totals: Float[np.ndarray, "cells terms"]
+    scalars: Float[np.ndarray, "cells scalars"] | None
     on_totals: Float[np.ndarray, "cells outputs terms"]
     on_scores: Float[np.ndarray, "cells outputs nuisances k"]
     overlap: Float[np.ndarray, "cells propensities 3"]
+
+
+class Summed(NamedTuple):
+    """The cells' sums, at the solution of their unknowns."""
+
+    sums: Float[np.ndarray, "cells draws sums k"]
+    scalars: ByDraw | None
+    statuses: Statuses
+    unfitted: list[tuple[int, Bool[np.ndarray, " draws"], Failure]]
+
+    @property
+    def failed(self) -> Bool[np.ndarray, "cells draws"]:
+        failed = (self.statuses != Status.FOUND).any(-1)
+        for cell, draws, _ in self.unfitted:
+            failed[cell] |= draws
+        return failed
+
+
+def add_up(
+    kernel: Totals,
+    nuisances: Nuisances,
+    design: Design,
+    start: Float[np.ndarray, "cells scalars"] | None,
+    skipped: Collection[int],
+) -> Summed:
+    """One pass over the cells, after as many as their unknowns take. Draws start from `start`."""
+    program, scheduler, plan = kernel.program, nuisances.scheduler, nuisances.plan
+    cells, lanes = len(design.cells), nuisances.lanes(skipped)
+    width = scheduler.width(lanes)  # kept as cells drop out, so that the kernel is too
+
+    def totals_at(scalars: ByDraw | None, left_out: Collection[int], shift: Any = 0.0) -> ByDraw:
+        coefficients = nuisances.fitted.coefficients + shift
+        some = cell_lanes(plan, coefficients, nuisances.predictions, left_out)
+        return kernel.unpack(kernel.run(scheduler, some, scalars, cells, width))[0]
+
+    scalars = None if start is None else start[:, None].repeat(scheduler.draws, 1)
+    statuses = np.zeros((cells, scheduler.draws, 0), int)
+    if scalars is not None and program.unknowns:
+        device = scheduler.hardware.device
+        scalars, statuses = find_unknowns(program, totals_at, scalars, skipped, device)
+    sums, unfitted = kernel.run(scheduler, lanes, scalars, cells, width), []
+    if plan.restricted:
+
+        def shifted(shift: Any, left_out: Collection[int]) -> ByDraw:
+            return totals_at(scalars, left_out, shift)
+
+        totals, moments = kernel.unpack(sums)[0], nuisances.moments
+        unfitted = list(
+            resting_on_unfitted(program, design, plan, moments, totals, shifted, skipped)
+        )
+    return Summed(sums, scalars, statuses, unfitted)
 
 
 def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> Split:
@@ -164,30 +219,44 @@ def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> S
     source = first_stage_sources(design, estimator, failures)
     shares = source != np.arange(len(source))
     skipped = [*failures, *np.flatnonzero(shares)]
-    sums = kernel.run(nuisances.scheduler, nuisances.lanes(skipped), len(source))[source]
+    summed = add_up(
+        kernel, nuisances, design, program.first_scalars(design.cells.component), skipped
+    )
+    sums = summed.sums[source]
     if shares.any():
         rest = replace(kernel, reduced_form_only=True)
         lanes = nuisances.lanes(np.flatnonzero(~shares).tolist())
         own = np.ix_(shares, [0], rest.wanted)
-        sums[own] = rest.run(nuisances.scheduler, lanes, len(source))[own]
+        sums[own] = rest.run(nuisances.scheduler, lanes, summed.scalars, len(source))[own]
     totals, overlap, derivatives = (each[:, 0] for each in kernel.unpack(sums))
-    outputs = combine(program, totals, nuisances.scheduler.hardware.device)
-    finite = np.isfinite(outputs.value).all(1) & np.isfinite(outputs.influence).all((1, 2))
-    for cell in np.flatnonzero(~finite).tolist():
-        failures.setdefault(cell, _why_not_finite(overlap[cell]) or program.estimand._not_finite)
-    on_totals = np.where(finite[:, None, None], outputs.influence, 0.0)
-    slopes = np.nan_to_num(derivatives)
+    scalars = None if summed.scalars is None else summed.scalars[:, 0]
+    outputs = combine(program, totals, scalars, nuisances.scheduler.hardware.device)
+
+    parts = outputs.value, outputs.influence, derivatives
+    finite = np.all([np.isfinite(part).all(tuple(range(1, part.ndim))) for part in parts], axis=0)
+    live, unfitted = finite & ~summed.failed[:, 0], {cell: why for cell, _, why in summed.unfitted}
+    for cell in set(np.flatnonzero(~live).tolist()) - failures.keys():
+        failures[cell] = (
+            _why_no_overlap(overlap[cell])
+            or (unfitted.get(cell) if np.isfinite(totals[cell]).all() else "")
+            or _why_no_derivative(program, totals[cell], derivatives[cell])
+            or why_not_found(program, summed.statuses[cell, 0])
+            or program.estimand._not_finite
+        )
+    on_totals = np.where(live[:, None, None], outputs.influence, 0.0)
+    slopes = np.where(live[:, None, None], derivatives, 0.0)
     return Split(
         **vars(replace(nuisances, failures=failures)),
-        values=np.where(finite[:, None], outputs.value, 0.0),
+        values=np.where(live[:, None], outputs.value, 0.0),
         totals=totals,
+        scalars=scalars,
         on_totals=on_totals,
         on_scores=_on_scores(program, nuisances.plan, nuisances.fitted, on_totals, slopes),
         overlap=overlap,
     )
 
 
-def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
+def _why_no_overlap(overlap: Float[np.ndarray, "propensities 3"]) -> str:
     if not np.isfinite(overlap).all():
         return "no overlap: a control's propensity is 1"
     if (overlap[:, 0] == 0).any():
@@ -195,18 +264,49 @@ def _why_not_finite(overlap: Float[np.ndarray, "propensities 3"]) -> str:
     return ""
 
 
+def _why_no_derivative(
+    program: Program,
+    totals: Float[np.ndarray, " terms"],
+    derivatives: Float[np.ndarray, "depends k"],
+) -> str:
+    """If the formula's totals are finite, the first of their derivatives that is not."""
+    count = len(program.own_terms)
+    if not np.isfinite(totals[:count]).all():
+        return ""
+    by_name = [
+        (term, "a root, or in a block that its rows use", slope)
+        for (term, _), slope in zip(program.slopes, totals[count:], strict=False)
+    ]
+    by_name += [
+        (term, f"the model of {program.nuisances[j]}", slopes)
+        for (term, j), slopes in zip(program.depends, derivatives, strict=False)
+    ]
+    for term, name, slope in by_name:
+        if not np.isfinite(slope).all():
+            among, mean, _ = program.own_terms[term]
+            return Failure.of(
+                Cause.NO_DERIVATIVE,
+                f"mean {mean} of the formula, among {among}, has no finite derivative in {name}",
+                "Keep a square root or a logarithm away from zero in every row: write "
+                "jnp.where(m > 0, jnp.sqrt(jnp.abs(m)), 0), and not jnp.sqrt(jnp.maximum(m, 0)).",
+            )
+    return ""
+
+
 @compiled(static=1)
-def combine_cells(program: Program, totals: Float[Array, "cells terms"]) -> list[Array]:
-    return jax.tree.leaves(jax.vmap(program.combine)(totals))
+def combine_cells(
+    program: Program, totals: Float[Array, "cells terms"], scalars: Any
+) -> list[Array]:
+    return jax.tree.leaves(jax.vmap(program.combine)(totals, scalars))
 
 
-def combine(program: Program, totals: Float[np.ndarray, "cells terms"], device: Any) -> Block:
-    """In batches of one size, so that one compiled function serves every study."""
-    size = 256
-    padded = np.ones((-(-len(totals) // size), size, totals.shape[1]))
-    padded.reshape(-1, totals.shape[1])[: len(totals)] = totals
-    batches = [combine_cells(program, batch, device=device) for batch in padded]
-    return Block(*(np.concatenate(parts)[: len(totals)] for parts in zip(*batches, strict=True)))
+def combine(
+    program: Program,
+    totals: Float[np.ndarray, "cells terms"],
+    scalars: Float[np.ndarray, "cells scalars"] | None,
+    device: Any,
+) -> Block:
+    return Block(*in_batches(partial(combine_cells, program, device=device), totals, scalars))
 
 
 def _on_scores(

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jidid.design.columns.variables import components_of
 from jidid.errors import InputError, listing, naming, show
+from jidid.estimands.components import components_of
 from jidid.estimands.groups import CONTROL, EXPOSED
 from jidid.inference.cells import OK, CellTable
 from jidid.inference.state import StateParts

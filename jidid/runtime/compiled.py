@@ -16,6 +16,7 @@ from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.runtime import cache, loaded
 
 _MOST_KEPT = 256
+_BATCH = 256
 
 
 @dataclass
@@ -52,6 +53,18 @@ def compiled(static: int) -> Callable[[Callable[..., list[Any]]], Callable[..., 
         return call
 
     return decorate
+
+
+def in_batches(function: Callable[..., list[np.ndarray]], *arguments: Any) -> list[np.ndarray]:
+    """Along the first axis, in batches of one size, so that one kernel serves every study."""
+    count = len(jax.tree.leaves(arguments)[0])
+
+    def batch(start: int) -> list[np.ndarray]:
+        padded = np.minimum(np.arange(start, start + _BATCH), count - 1)
+        return function(*jax.tree.map(lambda array: array[padded], arguments))
+
+    batches = map(batch, range(0, count, _BATCH))
+    return [np.concatenate(parts)[:count] for parts in zip(*batches, strict=True)]
 
 
 def _entry(key: Hashable) -> _Entry:

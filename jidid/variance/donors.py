@@ -90,7 +90,8 @@ def _donor_lanes(
 
     # A group that is in the cell keeps its own predictions, which differ by fold.
     source = np.where(in_cell, found, role)
-    on_totals, coefficients, ends = (each[source] for each in lanes.params)
+    params = jax.tree.map(lambda each: each[source], lanes.params)
+    coefficients = params[1]
     coefficients[~as_itself, :, len(kernel.program.nuisances) :] = 0.0  # a stand-in is in no fit
     learned = lanes.learned
     return Lanes(
@@ -98,7 +99,7 @@ def _donor_lanes(
         group,
         lanes.window[role],
         jax.tree.map(lambda flags: flags[role], lanes.flags),
-        (on_totals, coefficients, ends),
+        params,
         learned and (lambda tile, some: learned(tile, source[some])),
     )
 

@@ -75,7 +75,9 @@ def _curvature(
     shift = step[..., None] * np.eye(totals.shape[1])[list(slope.outcome_terms)]
     shifted = totals[:, None] + np.stack([shift, -shift])
     stacked, device = shifted.reshape(-1, totals.shape[1]), split.scheduler.hardware.device
-    gradient = combine(solution.program, stacked, device).influence[:, 0]
+    cell = np.broadcast_to(block.cells[:, None], shifted.shape[:-1]).ravel()
+    scalars = None if split.scalars is None else split.scalars[cell]
+    gradient = combine(solution.program, stacked, scalars, device).influence[:, 0]
     above, below = gradient.reshape(shifted.shape)[..., list(slope.terms)]
     # A step can leave the domain of a logarithm or a root. Those cells keep the plain sandwich.
     return np.nan_to_num((above - below) / (2 * step[..., None]), posinf=0.0, neginf=0.0)

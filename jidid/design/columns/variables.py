@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jidid.design.choices import Names
-from jidid.design.columns.expression import is_row_by_row
 from jidid.errors import InputError
-from jidid.estimands.estimand import Estimand
+from jidid.estimands.components import components_of
+from jidid.estimands.estimand import Estimand, is_users
 from jidid.reading.columns import Table, numbers
+
+_TRIAL_ROWS = 256  # enough that a mean or a median of half of them differs from the table's
 
 
 class Extent(NamedTuple):
@@ -49,16 +51,10 @@ class Variables:
     per_unit: int | None = None  # the position of one that has a value for each unit, not each row
 
 
-def components_of(estimand: Estimand) -> list[Hashable]:
-    components = estimand.components
-    if components is None:
-        return [None]
-    if isinstance(components, str) or not 0 < len(set(components)) == len(components):
-        raise InputError(f"An estimand's components must be distinct labels, not {components!r}.")
-    return list(components)
+Columns = dict[str, np.ndarray]
 
 
-def derive(table: Table, names: Names, estimand: Estimand, *, whole: bool) -> Variables:
+def derive(table: Table, names: Names, estimand: Estimand) -> Variables:
     named = {"outcome": names.outcome, "treatment": names.treatment}
     for name in estimand.columns:
         if named.setdefault(name, name) != name:
@@ -72,21 +68,52 @@ def derive(table: Table, names: Names, estimand: Estimand, *, whole: bool) -> Va
     for outcome, component in product(names.outcome_positions, components_of(estimand)):
         given = {name: order.index(name) for name in read} | {"outcome": outcome}
         columns, own = {name: arrays[at] for name, at in given.items()}, dict(given)
-        made = partial(_made, estimand, component)
-        for name, values in made(columns).items():
-            own[name] = len(arrays)
-            arrays.append(_checked(name, values, len(arrays[0])))
-        if not whole and own != given and not is_row_by_row(made, columns):
+        make, made = partial(_made, estimand, component), {}
+        for name, values in make(columns).items():
+            if not isinstance(values, str):
+                own[name], made[name] = len(arrays), _checked(name, values, len(arrays[0]))
+                arrays.append(made[name])
+            elif values in estimand.columns:
+                own[name] = given[values]
+            else:
+                raise InputError(
+                    f"The estimand's variable {name!r} names {values!r}, which is not among its "
+                    "`columns`. Add it there, or return an array."
+                )
+        if made and is_users(estimand) and not _is_row_by_row(make, columns, made):
             raise InputError(
-                f"The variables() of {estimand!r} depend on the whole table, which is read in "
-                "parts here. Work row by row, with any mean or quantile computed beforehand."
+                f"The variables() of {estimand!r} mix different rows, so they would depend on the "
+                "whole table in a way that the standard errors cannot follow. Work row by row. "
+                "For a cell's mean or quantile, use cell.in_rows or cell.solve in the formula; for "
+                "a constant, work it out beforehand; and read other data through `columns`."
             )
-        own |= {name: given[column] for name, column in estimand._aliases(component).items()}
         if positions and own.keys() != positions[0].keys():
             raise InputError("variables() must return the same names for every component.")
         positions.append(own)
     telling = len(arrays) - (0 if estimand._columns_are_data else len(estimand.columns))
     return Variables(arrays, positions, telling)
+
+
+def _is_row_by_row(
+    make: Callable[[Columns], Any], columns: Columns, made: dict[str, np.ndarray]
+) -> bool:
+    """Whether some rows get the same values apart, and in another order, as in the table."""
+    rows = np.random.default_rng(0).integers(len(columns["outcome"]), size=_TRIAL_ROWS)
+    for some in np.split(rows, [1, 2, 4, _TRIAL_ROWS // 2]):
+        try:
+            with np.errstate(all="ignore"):
+                apart = make({name: column[some] for name, column in columns.items()})
+        except (ValueError, LookupError):  # it needs the other rows
+            return False
+        for name, values in made.items():
+            if np.shape(apart.get(name)) != some.shape:
+                return False
+            # Room for a function that rounds differently in the tail of a vector.
+            rounding = 1e-12 if values.dtype.itemsize == 8 else 1e-5
+            expected = values[some].astype(float)
+            if not np.allclose(apart[name], expected, 0, rounding * np.abs(expected).max()):
+                return False
+    return True
 
 
 def _made(estimand: Estimand, component: Hashable, columns: dict[str, np.ndarray]) -> Any:

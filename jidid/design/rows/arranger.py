@@ -98,7 +98,7 @@ class Arranger:
             periods,
             labels,
             weight,
-            derive(table, names, self.estimand, whole=self.whole),
+            derive(table, names, self.estimand),
             features,
             _size_weight(labels["unit"], weight) if "unit" in labels else None,
         )
