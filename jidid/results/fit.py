@@ -225,7 +225,8 @@ class Fit(CellResult):
         controls moved apart by that much in each unit of event time, a test of size 1 - `level`
         would reject 80% of the time. It is in the treatment's units for the first stage. In the
         other rows it is in the outcome's, which alone drifts. After `rebase("trend")` it is
-        infinite, as no steady drift is left to find.
+        infinite, as no steady drift is left to find. It is only as precise as the standard errors,
+        so with few clusters read it as a rough guide.
         """
         specification = self._record.specification
         if specification.rebase == "efficient":

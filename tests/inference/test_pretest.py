@@ -126,3 +126,23 @@ def test_the_drift_is_said_in_words_or_is_said_to_be_gone():
     assert np.isnan(detectable(result, "first_stage"))
     assert detectable(result.rebase("trend")) == np.inf
     assert "cannot detect a steady drift" in repr(result.rebase("trend").summary())
+
+
+@pytest.mark.parametrize("size", [5, 15])
+def test_few_clusters_find_their_detectable_drift_in_a_naive_simulation(size):
+    """The table's own covariance is exactly the true one, of four steps of a random walk."""
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((2, size, 4))
+    steps = np.linalg.qr(noise - noise.mean(1, keepdims=True))[0] * (size - 1) ** 0.5
+    walks = np.pad(steps.cumsum(2), [(0, 0), (0, 0), (1, 1)], constant_values=0)
+    data = states({6: size, 0: size}, periods=6).assign(outcome=walks.ravel())
+    drift = detectable(fit(data, **PLAIN, placebo=True))
+
+    # The leads, 1 to 4 periods before the base, and their sum weighted by that distance.
+    distance = np.arange(1, 5)
+    rows = np.vstack([np.eye(4), distance])
+    leads = rng.standard_normal((2, 10_000, size, 4)).cumsum(3) @ rows.T
+    gap, se = leads[0].mean(1) - leads[1].mean(1), np.sqrt(leads.var(2, ddof=1).sum(0) / size)
+    critical = np.quantile(np.abs(gap / se).max(1), 0.95)
+    power = (np.abs((gap + drift * rows @ distance) / se).max(1) > critical).mean()
+    assert power == pytest.approx(0.8, abs=0.025)
