@@ -21,6 +21,7 @@ with _recording():
     from jidid.nuisance.families import Family
     from jidid.nuisance.glm import GLM
     from jidid.reading.file import read
+    from jidid.report.markup import Latex
     from jidid.report.tables import PrintedFrame
     from jidid.results.aggregate import Aggregate, Overall, SensitivityInputs
     from jidid.results.comparison import Table, plot, table
@@ -59,6 +60,7 @@ __all__ = [
     "InputError",
     "JididWarning",
     "LargestT",
+    "Latex",
     "LeaveOneOut",
     "Orthogonality",
     "Overall",

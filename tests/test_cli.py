@@ -1,6 +1,7 @@
 import io
 import json
 
+import docx
 import pandas as pd
 import pytest
 from common import COLUMNS, fit
@@ -42,7 +43,15 @@ def test_saving_showing_and_reporting(command, tmp_path):
 @pytest.mark.parametrize("format", ["table", "markdown", "latex", "csv", "json"])
 def test_every_show_in_every_format(command, tmp_path, format):
     saved, common = tmp_path / "fit.json", ["--placebo", "--cluster=state", f"--format={format}"]
-    for show in ("summary", "pretest", "anderson-rubin", "sensitivity", "twfe", "leave-one-out"):
+    for show in (
+        "summary",
+        "table",
+        "pretest",
+        "anderson-rubin",
+        "sensitivity",
+        "twfe",
+        "leave-one-out",
+    ):
         more = [f"--show={show}", *["--bounds=1"] * (show == "sensitivity")]
         done = command(*common, *more, "--save", saved)
         again = CliRunner().invoke(app, ["show", str(saved), *more, common[-1]])
@@ -141,3 +150,46 @@ def test_a_note_in_the_summary_is_not_said_again(command):
         "Note: There is no interval"
         in command("--cluster=cohort", "--show=summary", "--format=csv").stderr
     )
+
+
+def test_a_regression_table_takes_its_options_from_flags(panel, command, tmp_path):
+    more = ["--outcome=count", "--show=table", "--panels", "--stars", "--digits=2"]
+    more += ["--beneath=se,p_value", "--labels=count=Visits >= 1", r"--latex-labels=x=$x_1$"]
+    done = command(*more, "--output", tmp_path / "a.tex", "--caption=Main")
+    labels = {"count": "Visits >= 1", "x": jidid.Latex("$x_1$")}
+    options = {"panels": True, "stars": True, "digits": 2, "beneath": ["se", "p_value"]}
+    expected = jidid.table(fit(panel, outcome=["outcome", "count"]), labels=labels, **options)
+    assert (tmp_path / "a.tex").read_text() == expected.to_latex(caption="Main") + "\n"
+    assert "Panel B: Visits >= 1" in done.stdout
+
+
+def test_the_suffix_of_the_output_chooses_its_format(panel, command, tmp_path):
+    for suffix in ("docx", "XLSX", "md", "html", "txt", "csv", "json"):
+        done = command("--aggregate=dynamic", "--bands", "--output", tmp_path / f"a.{suffix}")
+        assert "adjusted p" in done.stdout
+    expected = fit(panel).aggregate().bands()["p_adjusted"].tolist()
+    for frame in (
+        pd.read_excel(tmp_path / "a.XLSX", "Unrounded", engine="openpyxl"),
+        pd.read_csv(tmp_path / "a.csv"),
+        pd.DataFrame(json.loads((tmp_path / "a.json").read_text())["rows"]),
+    ):
+        assert frame["p_adjusted"].tolist() == pytest.approx(expected, rel=1e-6, abs=0)
+    assert "adjusted p" in [
+        c.text for c in docx.Document(tmp_path / "a.docx").tables[0].rows[0].cells
+    ]
+    assert "<table>" in (tmp_path / "a.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--output=a.pdf"], "'.docx'"),
+        (["--stars"], "--stars needs --show table"),
+        (["--show=table", "--labels=earn"], "earn=Earnings"),
+        (["--show=table", "--beneath=t"], "'p_value'"),
+        (["--digits=2", "--format=csv"], "unrounded"),
+    ],
+)
+def test_table_flags_that_cannot_work_are_refused(command, more, message):
+    done = command(*more)
+    assert done.exit_code == 2 and message in done.stderr

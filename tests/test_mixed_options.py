@@ -190,6 +190,7 @@ def check_nothing_crashes(result, fits):
     calls += [result.pretest, result.twfe, result.anderson_rubin, result.bloom, result.diagnostics]
     calls += [lambda: result.aggregate().sensitivity("smoothness", [0]), difference.twfe]
     calls += [lambda: jidid.table([fits, difference, result.aggregate()]).to_latex()]
+    calls += [lambda: jidid.table(fits, panels=True, beneath=["interval", "p_value"]).to_latex()]
     answered = 0
     for call in calls:
         try:

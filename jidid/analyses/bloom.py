@@ -9,6 +9,7 @@ where G is a unit's first treated period (Raaschou-Pedersen 2026).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,23 +22,31 @@ from jidid.errors import InputError
 from jidid.inference.state import State
 from jidid.notes import Kind, Note, warn
 from jidid.passes.solution import Solution
+from jidid.report import display, wording
+from jidid.report.sheet import Sheet
+from jidid.report.tables import Tabular
 from jidid.results.record import Record
 from jidid.results.rows import open_rows
 from jidid.sandwich import sandwich
 
 
-@dataclass(frozen=True, eq=False)
-class Bloom:
+@dataclass(frozen=True, eq=False, repr=False)
+class Bloom(Tabular):
     """The result of `Fit.bloom`: whether each LATT is a mean of ATTs, and with which weights.
+
+    Suppose that nobody is treated in the first period or while unexposed, and that treatment never
+    stops. The compliers are then simply the treated. A cell's LATT is the mean effect on those who
+    began treatment in each period g, weighted by their shares of the cell's treated units.
 
     Attributes:
         violations: how many units break each of the three conditions.
-        weights: P(G = g | D_t = 1, E = e) with its standard error, where g is the first treated
-            period. These weight the ATTs only if the result `holds`.
+        weights: those shares, P(G = g | D_t = 1, E = e), with their standard errors. They weight
+            the ATTs only if the result `holds`.
     """
 
     violations: pd.Series
     weights: pd.DataFrame
+    _design: Sequence[str] = ()  # the fit's, in words
 
     @property
     def holds(self) -> bool:
@@ -45,14 +54,22 @@ class Bloom:
         return not self.violations.any()
 
     def to_frame(self) -> pd.DataFrame:
-        """A copy of `weights`."""
+        """A copy of `weights`: `cohort`, `time`, `treatment_cohort`, `weight` and `se`."""
         return self.weights.copy()
 
-    def __repr__(self) -> str:
-        verdict = (
-            "hold." if self.holds else f"fail, in so many units:\n{self.violations.to_string()}"
-        )
-        return f"The Bloom conditions {verdict}\n\n{self.weights.to_string(index=False)}"
+    @property
+    def _broken(self) -> str:
+        counts = ", ".join(f"{n:,} ({name})" for name, n in self.violations.items() if n)
+        return f"Units that break a condition: {counts}."
+
+    def _sheet(self, digits: int | None = None) -> Sheet:
+        keys = self.weights.columns.drop(["weight", "se"])
+        body = {key.replace("_", " "): list(map(display.label, self.weights[key])) for key in keys}
+        number = display.number_format(self.weights["se"], digits)
+        body |= {name: list(map(number, self.weights[name])) for name in ("weight", "se")}
+        verdict = "hold." if self.holds else f"fail. {self._broken}"
+        title = "Shares of each cell's treated units, by the period in which they began treatment"
+        return Sheet(title, self._design, pd.DataFrame(body), [f"The Bloom conditions {verdict}"])
 
 
 _CONDITIONS = ["treated in the first period", "treatment switches off", "treated while unexposed"]
@@ -82,12 +99,10 @@ def bloom(record: Record) -> Bloom:
         with open_paths(rows, solution, int(cells[0])) as paths:
             violations, takers = _read_paths(paths)
         weights = _weights(solution, cells[design.cells.post[cells]], takers)
-        found = Bloom(pd.Series(solution.team.sum(violations), _CONDITIONS, name="units"), weights)
+        counts = pd.Series(solution.team.sum(violations), _CONDITIONS, name="units")
+    found = Bloom(counts, weights, wording.header(record.facts))
     if not found.holds:
-        counts = ", ".join(f"{n:,} ({name})" for name, n in found.violations.items() if n)
-        text = (
-            f"The Bloom result does not apply, because some units break its conditions: {counts}."
-        )
+        text = f"The Bloom result does not apply. {found._broken}"
         warn([Note(Kind.BIAS, text)])
     return found
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jidid.engine import solve
-from jidid.errors import InputError, counted, listing, show
+from jidid.errors import InputError, check_flag, counted, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.notes import Kind, Note, as_strings, warn
 from jidid.passes.refit import reweighted_states
@@ -64,8 +64,13 @@ class LeaveOneOut(tables.Tabular):
         change = estimate - self.aggregate._estimates().value
         return frame.assign(estimate=estimate.ravel(), change=change.ravel())
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """The estimate without each cluster, against the one with all and its interval."""
+    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+        """The estimate without each cluster, against the one with all and its interval.
+
+        `bands` is there as in every plot. The picture is of one estimate, whose simultaneous band
+        is its interval, so it looks the same either way.
+        """
+        check_flag("bands", bands)
         whole = self.aggregate
         return diagnostic_plots.left_out(
             self.to_frame(), whole.overall, whole._axis(), whole.level, ax

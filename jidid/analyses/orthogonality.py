@@ -12,6 +12,9 @@ from jaxtyping import Float
 from jidid.errors import InputError, check_fraction
 from jidid.inference.state import two_sided_p
 from jidid.passes.gateaux import perturbation_slopes
+from jidid.report import display
+from jidid.report.sheet import Sheet
+from jidid.report.tables import Tabular
 from jidid.results.fit import CellResult
 from jidid.results.rows import open_rows
 
@@ -19,7 +22,7 @@ Directions = Callable[[Float[np.ndarray, "n k"]], Float[np.ndarray, "n direction
 
 
 @dataclass(frozen=True, eq=False)
-class Orthogonality:
+class Orthogonality(Tabular):
     """The result of `jidid.check_orthogonality`.
 
     `to_frame` has a derivative for each cell, nuisance and direction, which is `flagged` if it is
@@ -36,6 +39,10 @@ class Orthogonality:
     def to_frame(self) -> pd.DataFrame:
         """Each `derivative`, with its `se` and `p_value`, and whether it is `flagged`."""
         return self._frame.copy()
+
+    def _sheet(self, digits: int | None = None) -> Sheet:
+        footer = [repr(self).splitlines()[0]]
+        return Sheet("Derivatives in the nuisances", [], display.plain(self._frame, digits), footer)
 
     def __repr__(self) -> str:
         flagged = self._frame[self._frame["flagged"]]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.errors import InputError, check_choice, check_window, listing, show
+from jidid.errors import InputError, check_choice, check_flag, check_window, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
 from jidid.inference.path import event_path
 from jidid.inference.sensitivity import RESTRICTIONS, Inversion
@@ -56,8 +56,13 @@ class Sensitivity(tables.Tabular):
         """`bound`, and its set's `shape`, `low` and `high`, as in `anderson_rubin`."""
         return self._frame.copy()
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Each bound's set. An arrow marks one that goes on without end."""
+    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+        """Each bound's set. An arrow marks one that goes on without end.
+
+        `bands` is there as in every plot. The picture is of one estimate, whose simultaneous band
+        is its set, so it looks the same either way.
+        """
+        check_flag("bands", bands)
         labels = f"bound on the {_BOUNDS[self.restriction]}", self._target
         return robustness_plots.sets(self._frame, self.estimate, self.breakdown, labels, ax)
 

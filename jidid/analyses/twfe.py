@@ -33,7 +33,7 @@ from jidid.design.rows.admission import NO_BASE, NO_CONTROL
 from jidid.design.rows.sample import dropped_rows, missing
 from jidid.design.timing.cells import Cells, check_cell_count
 from jidid.engine import Problem
-from jidid.errors import InputError, check_choice
+from jidid.errors import InputError, check_choice, check_flag
 from jidid.estimands.contrasts import plain_contrast
 from jidid.estimands.dose import ThroughOrigin
 from jidid.estimands.wald import Wald
@@ -97,8 +97,13 @@ class TWFE(Result):
         """The comparisons whose weighted mean is the estimate; None without balance."""
         return None if self._comparisons is None else self._comparisons.copy()
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Each comparison against its weight or, without them, the estimate beside the fit's."""
+    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+        """Each comparison against its weight or, without them, the estimate beside the fit's.
+
+        `bands` is there as in every plot. The picture is of one estimate, whose simultaneous band
+        is its interval, so it looks the same either way.
+        """
+        check_flag("bands", bands)
         both = {"two-way fixed effects": self._estimates(), "pooled": _pooled(self._record)}
         frame = pd.concat({n: pd.DataFrame(e.columns(self.level)) for n, e in both.items()})
         return robustness_plots.two_way(frame.droplevel(1), self._comparisons, self._axis(), ax)

@@ -53,7 +53,7 @@ Weighted = Annotated[
 ]
 Balance = Annotated[float | None, _flag("Keep the cohorts that reach this event time.")]
 Show = Annotated[
-    Text, _flag("summary, pretest, anderson-rubin, sensitivity, twfe or leave-one-out.")
+    Text, _flag("summary, table, pretest, anderson-rubin, sensitivity, twfe or leave-one-out.")
 ]
 Window = Annotated[Text, _flag("The event times to show, as in --window=-3,5.")]
 Restriction = Annotated[Text, _flag("For sensitivity: relative (the default) or smoothness.")]
@@ -63,7 +63,19 @@ Rebase = Annotated[Text, _flag("Measure from all earlier periods: mean, trend or
 RebaseWindow = Annotated[
     Text, _flag("The placebos that --rebase takes, as in --rebase-window=-4,.")
 ]
-Caption = Annotated[Text, _flag("Of the LaTeX table.")]
+Caption = Annotated[Text, _flag("Of the table, in LaTeX, Word or Excel.")]
+Label = Annotated[Text, _flag("Of the LaTeX table.")]
+OutputFile = Annotated[
+    Path | None,
+    _flag("Write what is shown: .docx, .xlsx, .tex, .md, .html, .txt, .csv or .json.", "--output"),
+]
+Digits = Annotated[int | None, _flag("The number of decimals.")]
+Beneath = Annotated[Texts, _list_flag("For --show table: se (the default), interval or p_value.")]
+Stars = Annotated[bool, _flag("For --show table: mark p under 0.1, 0.05 and 0.01.", "--stars")]
+Cells = Annotated[bool, _flag("For --show table: the cells, not the pooled effect.", "--cells")]
+Panels = Annotated[bool, _flag("For --show table: a panel for each outcome or group.", "--panels")]
+Labels = Annotated[Texts, _list_flag("For --show table: what to call a name, as in earn=Earnings.")]
+LatexLabels = Annotated[Texts, _list_flag("The same, with a label that is written in LaTeX.")]
 EventStudy = Annotated[Path | None, _flag("Plot the first stage, the reduced form and the LATT.")]
 Bands = Annotated[bool, _flag("Add simultaneous bands.", "--bands")]
 Format = Annotated[str, _flag("table, csv, json, markdown or latex.")]
@@ -144,7 +156,15 @@ def estimate(
     rebase: Rebase = None,
     rebase_window: RebaseWindow = None,
     caption: Caption = None,
-    label: Caption = None,
+    label: Label = None,
+    output_file: OutputFile = None,
+    digits: Digits = None,
+    beneath: Beneath = None,
+    stars: Stars = False,
+    cells: Cells = False,
+    panels: Panels = False,
+    labels: Labels = None,
+    latex_labels: LatexLabels = None,
     plot_event_study: EventStudy = None,
     heterogeneity: Annotated[
         Texts, _list_flag("Show the effect's projection on this formula.")
@@ -203,7 +223,15 @@ def show(
     rebase: Rebase = None,
     rebase_window: RebaseWindow = None,
     caption: Caption = None,
-    label: Caption = None,
+    label: Label = None,
+    output_file: OutputFile = None,
+    digits: Digits = None,
+    beneath: Beneath = None,
+    stars: Stars = False,
+    cells: Cells = False,
+    panels: Panels = False,
+    labels: Labels = None,
+    latex_labels: LatexLabels = None,
     plot_event_study: EventStudy = None,
 ) -> None:
     """Show a saved fit."""
@@ -239,15 +267,19 @@ def _table(file: Path, reading: dict[str, Any]) -> Path | File:
 
 
 def _output(source: Path, given: dict[str, Any]) -> Output:
-    values = {field.name: given.get(field.name) for field in fields(Output)[1:]}
+    values: dict[str, Any] = {field.name: given.get(field.name) for field in fields(Output)[1:]}
     for name in ("window", "rebase_window"):
         values[name] = flags.numbers("--" + name.replace("_", "-"), given[name], pair=True)
+    values["beneath"] = flags.names(given["beneath"], ()) or None
+    marked = flags.labels("--latex-labels", given["latex_labels"])
+    values["labels"] = flags.labels("--labels", given["labels"])
+    values["labels"] |= {name: jidid.Latex(source) for name, source in marked.items()}
     values["bounds"] = flags.numbers("--bounds", ",".join(given["bounds"] or ()) or None)
     if given["event_time"] not in (None, "overall"):
         values["event_time"] = flags.numbers("--event-time", given["event_time"])[0]
         if "," in given["event_time"]:
             raise InputError("--event-time takes one event time, or overall.")
-    return Output(source=source, **values)  # type: ignore[arg-type]
+    return Output(source=source, **values)
 
 
 def main() -> None:

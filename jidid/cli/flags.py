@@ -90,6 +90,17 @@ def _period(word: str) -> Any:
     return json.loads(word) if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", word) else word
 
 
+def labels(flag: str, given: Sequence[str] | None) -> dict[str, str]:
+    """The name ends at the first = that is outside quotes and brackets."""
+    found = {}
+    for text in given or ():
+        end = _blanked(text, _BRACKETS).find("=")
+        if end < 1:
+            raise InputError(f"{flag} {text} must be a name and its label, as in earn=Earnings.")
+        found[text[:end].strip()] = text[end + 1 :].strip()
+    return found
+
+
 def numbers(flag: str, text: str | None, *, pair: bool = False) -> Any:
     """In a pair, an empty end is an open one."""
     try:

@@ -13,20 +13,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import jidid
 from jidid.analyses.rebase import HOWS
 from jidid.cli.session import Session
-from jidid.errors import InputError, check_choice
+from jidid.errors import InputError, check_choice, check_integer
 from jidid.inference.selection import KINDS
 from jidid.inference.sensitivity import RESTRICTIONS
 from jidid.notes import Note
 from jidid.report import display, style, tables, wording
-from jidid.report.files import write_atomically
+from jidid.report.comparison import BENEATH
+from jidid.report.files import require_office, write_atomically
 from jidid.report.latex import as_latex
+from jidid.report.sheet import Sheet
+from jidid.report.spreadsheets import as_csv, as_xlsx
+from jidid.report.word import as_docx
 
-_SETTERS = {"table": tables.as_text, "markdown": tables.as_markdown}
-_SHOWS = ("summary", "pretest", "anderson-rubin", "sensitivity", "twfe", "leave-one-out")
+_SETTERS = {"table": tables.as_text, "markdown": tables.as_markdown, "html": tables.as_html}
+_UNROUNDED = ("csv", "json")
+_BY_SUFFIX = {".tex": "latex", ".md": "markdown", ".txt": "table"}
+_BY_SUFFIX |= {f".{format}": format for format in ("docx", "xlsx", "html", *_UNROUNDED)}
+_SHOWS = ("summary", "table", "pretest", "anderson-rubin", "sensitivity", "twfe", "leave-one-out")
 _NEED_ROWS = ("twfe", "leave-one-out")
-_WITHOUT_PLOT = ("summary", "pretest", "anderson-rubin")
+_WITHOUT_PLOT = ("summary", "table", "pretest", "anderson-rubin")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +57,13 @@ class Output:
     format: str
     caption: str | None
     label: str | None
+    output_file: Path | None
+    digits: int | None
+    beneath: list[str] | None
+    stars: bool
+    cells: bool
+    panels: bool
+    labels: dict[str, str]
     plot: Path | None
     plot_event_study: Path | None
     report: Path | None
@@ -65,11 +80,28 @@ class Output:
         ):
             if getattr(self, flag) is not None:
                 check_choice(f"--{flag}", getattr(self, flag), choices)
+        for kind in self.beneath or ():
+            check_choice("--beneath", kind, BENEATH)
+        if self.digits is not None:
+            check_integer("--digits", self.digits, 0, display.MOST_DIGITS)
+        self._check_files()
         self._check_effect()
+        self._check_table()
+
+    @property
+    def _file_format(self) -> str | None:
+        return None if self.output_file is None else _BY_SUFFIX[self.output_file.suffix.lower()]
+
+    def _check_files(self) -> None:
+        if self.output_file is not None:
+            check_choice("--output's extension", self.output_file.suffix.lower(), _BY_SUFFIX)
+        if self._file_format in ("docx", "xlsx"):
+            require_office(self._file_format)
         for path in filter(None, (self.plot, self.plot_event_study)):
             check_choice("--plot's extension", path.suffix.lower(), (".png", ".pdf", ".svg"))
         taken = {self.source.resolve()}
-        for path in filter(None, (self.save, self.plot, self.plot_event_study, self.report)):
+        written = self.save, self.plot, self.plot_event_study, self.report, self.output_file
+        for path in filter(None, written):
             if path.resolve() in taken:
                 raise InputError(
                     f"{path} is already the input or another output. Name another file."
@@ -81,6 +113,7 @@ class Output:
     def _check_effect(self) -> None:
         aggregated = self.aggregate is not None or self.show in ("sensitivity", "leave-one-out")
         windowed = aggregated or self.show == "pretest" or self.plot_event_study is not None
+        formats = {self.format, self._file_format}
         needs = {
             ("of", "balance", "complier_weighted"): (aggregated, "--aggregate"),
             ("window",): (windowed, "--aggregate, --show pretest or --plot-event-study"),
@@ -89,7 +122,15 @@ class Output:
                 "--show sensitivity",
             ),
             ("rebase_window",): (self.rebase is not None, "--rebase"),
-            ("caption", "label"): (self.format == "latex", "--format latex"),
+            ("caption",): (
+                bool(formats & {"latex", "docx", "xlsx"}),
+                "--format latex, or --output with a .tex, .docx or .xlsx file",
+            ),
+            ("label",): ("latex" in formats, "--format latex, or --output with a .tex file"),
+            ("digits", "beneath"): (
+                bool(formats - {None, *_UNROUNDED}),
+                "a format that is typeset, and CSV and JSON have every number unrounded",
+            ),
         }
         for names, (met, need) in needs.items():
             if not met and any(getattr(self, name) is not None for name in names):
@@ -106,20 +147,32 @@ class Output:
         if self.heterogeneity and self.aggregate:
             raise InputError("--aggregate has no effect with --heterogeneity. Leave one out.")
 
+    def _check_table(self) -> None:
+        for flag in ("beneath", "stars", "cells", "panels", "labels"):
+            if getattr(self, flag) and self.show != "table":
+                names = (
+                    "--labels and --latex-labels need" if flag == "labels" else f"--{flag} needs"
+                )
+                raise InputError(f"{names} --show table.")
+        if self.cells and self.aggregate:
+            raise InputError("--cells has no effect with --aggregate. Leave one out.")
+
     def write(self, fit: Any, session: Session) -> None:
         if self.rebase is not None:
             fit = fit.rebase(self.rebase, self.rebase_window)
         if self.save is not None:
             fit.save(self.save)
         members = _members(fit)
-        apart = self.heterogeneity is not None or self.show not in (None, "summary")
+        apart = self.heterogeneity is not None or self.show not in (None, "summary", "table")
         results = {
             name: self._result(each) for name, each in (members if apart else {"": fit}).items()
         }
         if self.show == "summary" and self.format in _SETTERS:
             session.leave_unsaid(self._shown_notes(results[""]))
         session.say_notes()
-        print(display.printable(self._text(fit, results).rstrip("\n")))
+        print(display.printable(self._text(fit, results, self.format, printed=True).rstrip("\n")))
+        if self.output_file is not None:
+            write_atomically(self.output_file, self._file(fit, results))
         if self.report is not None:
             fit.report(self.report)
         if self.plot is not None:
@@ -134,7 +187,7 @@ class Output:
     def _shown_notes(self, summary: Any) -> Sequence[Note]:
         """A terminal's summary may have room for the first few alone."""
         sheet = summary._sheet()
-        shown = summary._text_sheet(None) if self.format == "table" else sheet
+        shown = summary._text_sheet(self.digits) if self.format == "table" else sheet
         return sheet.notes[: len(shown.notes)]
 
     def _result(self, fit: Any) -> Any:
@@ -162,6 +215,9 @@ class Output:
                     self.restriction or "relative", self.bounds, self.event_time or 0
                 )
         result = fit if self.aggregate is None else fit.aggregate(self.aggregate, **chosen)
+        if self.show == "table":
+            choices = {name: getattr(self, name) for name in ("stars", "cells", "panels", "labels")}
+            return jidid.table(result, beneath=self.beneath or "se", **choices)
         return result.anderson_rubin() if self.show else result
 
     def _frame(self, result: Any) -> pd.DataFrame:
@@ -169,26 +225,53 @@ class Output:
             return result.reset_index(names="placebos") if self.show == "pretest" else result
         return result.bands() if self.bands else result.to_frame()
 
-    def _text(self, fit: Any, results: dict[str, Any]) -> str:
-        if self.format not in ("csv", "json"):
-            return "\n\n".join(
-                self._set(fit, name, result, len(results) > 1) for name, result in results.items()
-            )
-        frames, extras = [], []
-        for part, result in zip(fit._record.parts, results.values(), strict=False):
-            key = {} if "" in results else dict(part.key)
-            key |= {n: display.label(v) for n, v in key.items() if isinstance(v, tuple)}
-            frame, extra = self._frame(result), _extras(result)
-            if self.format == "csv" and extra.get("decomposition"):
+    def _file(self, fit: Any, results: dict[str, Any]) -> bytes:
+        format = str(self._file_format)
+        if format not in ("docx", "xlsx"):
+            return (self._text(fit, results, format, printed=False).rstrip("\n") + "\n").encode()
+        sheets = [
+            sheet._replace(title=self._caption(name, len(results)) or sheet.title)
+            for name, sheet in self._sheets(fit, results, format, printed=False).items()
+        ]
+        if format == "docx":
+            return as_docx(sheets)
+        return as_xlsx(sheets, self._stacked(fit, results, with_extras=True))
+
+    def _text(self, fit: Any, results: dict[str, Any], format: str, *, printed: bool) -> str:
+        if format == "csv":
+            return as_csv(self._stacked(fit, results, with_extras=True))
+        if format == "json":
+            return self._json(fit, results)
+        texts = []
+        for name, sheet in self._sheets(fit, results, format, printed=printed).items():
+            if format != "latex":
+                texts.append(_SETTERS[format](sheet))
+                continue
+            label = self.label
+            if label and len(results) > 1:
+                label += "-" + re.sub(r"\W+", "-", name)
+            texts.append(as_latex(sheet, self._caption(name, len(results)), label))
+        return "\n\n".join(texts)
+
+    def _caption(self, name: str, count: int) -> str | None:
+        return f"{self.caption}: {name}" if self.caption and count > 1 else self.caption
+
+    def _stacked(self, fit: Any, results: dict[str, Any], *, with_extras: bool) -> pd.DataFrame:
+        """Every part's rows. A flat file has the extras among them, and JSON beside them."""
+        frames = []
+        for key, result in zip(_keys(fit, results), results.values(), strict=True):
+            frame = self._frame(result)
+            if with_extras and getattr(result, "decomposition", None) is not None:
                 frame = pd.concat([frame, result.decomposition], ignore_index=True)
-            if self.format == "csv" and "breakdown" in extra:
+            if with_extras and hasattr(result, "breakdown"):
                 frame = frame.assign(breakdown=result.breakdown)
             frames.append(frame.assign(**key)[[*key, *frame.columns]])
-            extras.append(key | extra)
-        frame = pd.concat(frames, ignore_index=True)
-        if self.format == "csv":
-            return tables.as_csv(frame)
-        first = next(iter(results.values()))
+        return pd.concat(frames, ignore_index=True)
+
+    def _json(self, fit: Any, results: dict[str, Any]) -> str:
+        frame, first = self._stacked(fit, results, with_extras=False), next(iter(results.values()))
+        pairs = zip(_keys(fit, results), results.values(), strict=True)
+        extras = [key | _extras(result) for key, result in pairs]
         document = {"options": fit.options, "inference": getattr(first, "inference", fit.inference)}
         document["rows"] = list(map(_plain, frame.to_dict("records")))
         document |= extras[0] if "" in results else {"parts": extras}
@@ -199,32 +282,41 @@ class Output:
             document | {"notes": list(dict.fromkeys(notes))}, indent=1, default=display.label
         )
 
-    def _set(self, fit: Any, name: str, result: Any, several: bool) -> str:
-        if self.bands:
-            sheet = result._sheet(frame=result.bands())
-        elif self.show == "summary" and self.format == "table":
-            sheet = result._text_sheet(None)
-        else:
-            sheet = result._sheet()
-        if isinstance(result, pd.DataFrame):
-            title = (
-                "Tests that the placebo cells are zero"
-                if self.show == "pretest"
-                else "Anderson-Rubin sets"
-            )
-            member = _members(fit).get(name, fit)
-            sheet = sheet._replace(title=title, lines=wording.header(member._facts))
-        if several:
-            sheet = sheet._replace(title=f"{name}: {sheet.title}")
-        if self.show != "summary":
-            sheet = sheet._replace(notes=())  # they have gone to standard error
-        if self.format != "latex":
-            return _SETTERS[self.format](sheet)
-        caption, label = self.caption, self.label
-        if several:
-            caption = caption and f"{caption}: {name}"
-            label = label and label + "-" + re.sub(r"\W+", "-", name)
-        return as_latex(sheet, caption, label)
+    def _sheets(
+        self, fit: Any, results: dict[str, Any], format: str, *, printed: bool
+    ) -> dict[str, Sheet]:
+        sheets = {}
+        for name, result in results.items():
+            if self.bands:
+                sheet = result._sheet(self.digits, frame=result.bands())
+            elif self.show == "summary" and format == "table" and printed:
+                sheet = result._text_sheet(self.digits)
+            else:
+                sheet = result._sheet(self.digits)
+            if isinstance(result, pd.DataFrame):
+                title = (
+                    "Tests that the placebo cells are zero"
+                    if self.show == "pretest"
+                    else "Anderson-Rubin sets"
+                )
+                facts = _members(fit).get(name, fit)._facts
+                sheet = sheet._replace(title=title, lines=wording.header(facts), notes=facts.notes)
+            if len(results) > 1:
+                sheet = sheet._replace(title=f"{name}: {sheet.title}")
+            if printed and self.show != "summary":
+                sheet = sheet._replace(notes=())  # they have gone to standard error
+            sheets[name] = sheet
+        return sheets
+
+
+def _keys(fit: Any, results: dict[str, Any]) -> list[dict[str, Any]]:
+    """The outcome, group and component of each result, where each part has a result of its own."""
+    if "" in results:
+        return [{}]
+    return [
+        {name: display.label(v) if isinstance(v, tuple) else v for name, v in part.key.items()}
+        for part in fit._record.parts
+    ]
 
 
 def _members(fit: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A regression table: a column for each result, with standard errors under the estimates."""
+"""A regression table: a column for each result, in one panel or in several."""
 
 from __future__ import annotations
 
@@ -8,17 +8,20 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from itertools import zip_longest
+from string import ascii_uppercase
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jidid.notes import merged
+from jidid.notes import Note, merged
 from jidid.report import display, wording
+from jidid.report.markup import Latex, joined
 from jidid.report.sheet import Sheet
 from jidid.specification import TWFE_METHOD, Facts
 
 _WRAP = 16  # characters of the design to a line
+BENEATH = ("se", "interval", "p_value")
 
 
 class Entry(NamedTuple):
@@ -27,6 +30,8 @@ class Entry(NamedTuple):
     name: Any
     estimate: float
     se: float
+    ci_low: float
+    ci_high: float
     p_value: float
     keys: tuple[str, ...] = ()
     at: tuple[Any, ...] = ()
@@ -46,42 +51,112 @@ Block = dict[Row, list[str]]  # one column's lines, in some rows
 Labeller = Callable[[Any], str]
 
 
-def sheet(
-    columns: Mapping[str, Column],
-    digits: int | None,
-    stars: Sequence[float],
-    labels: Mapping[Any, str],
-) -> Sheet:
-    def label(name: Any) -> str:
-        return str(labels.get(name, name))
+class Style(NamedTuple):
+    """The user's choices."""
 
-    listed = list(columns.values())
-    entries = [_by_row(column, label) for column in listed]
-    estimates, first_stages = list[Block](), list[Block]()
-    for column, by_row in zip(listed, entries, strict=True):
-        number = _number_format(column, digits)
-        estimates.append({row: _lines(entry, number, stars) for row, entry in by_row.items()})
-        first_stages.append(_first_stage(column.first_stage, number, stars, label))
-    designs = [_design(column, label) for column in listed]
+    digits: int | None
+    stars: Sequence[float]
+    labels: Mapping[str, str]
+    beneath: Sequence[str]
 
-    body, rules = list[list[str]](), []
-    for rows, blocks in (
-        (_in_order(entries), estimates),
-        (_merged_order(first_stages), first_stages),
-        (_merged_order(designs), designs),
-    ):
-        if rows and body:
+    def label(self, name: Any) -> str:
+        name = display.label(name)
+        return display.label(self.labels.get(name, name))
+
+
+# A panel's name, which is empty if the user gave none, and its columns by heading.
+Panel = tuple[str, Mapping[str, Column]]
+
+
+def sheet(panels: Sequence[Panel], style: Style, *, titled: bool) -> Sheet:
+    """What all panels say of a column's design is said once, at the foot."""
+    headings = _merged_order([columns for _, columns in panels])
+    levels = {c.facts.specification.level for _, columns in panels for c in columns.values()}
+    own_levels = "interval" in style.beneath and len(levels) > 1
+    designs = [
+        {name: _design(column, style.label, with_level=own_levels) for name, column in each.items()}
+        for _, each in panels
+    ]
+    common = _in_common(designs)
+    body, rules, titles = list[list[str]](), list[int](), dict[int, str]()
+
+    def add(blocks: Mapping[str, Block], rows: list[Row] | None = None, *, ruled: bool) -> None:
+        rows = _merged_order(list(blocks.values())) if rows is None else rows
+        if ruled and rows and body:
             rules.append(len(body))
         for row in rows:
-            lines = (block.get(row, ()) for block in blocks)
-            body += map(list, zip_longest([row[0]], *lines, fillvalue=""))
+            lines = (blocks.get(heading, {}).get(row, ()) for heading in headings)
+            body.extend(map(list, zip_longest([row[0]], *lines, fillvalue="")))
 
-    footer = ["Standard errors in parentheses."]
-    if stars:
-        footer.append("; ".join(f"{'*' * n} p < {p:g}" for n, p in enumerate(stars, 1)) + ".")
-    notes = merged({name: column.facts.notes for name, column in columns.items()}, prefix="")
-    frame = pd.DataFrame(body, columns=["", *map(label, columns)])
-    return Sheet("", [], frame, footer, notes, rules=rules, centred=True)
+    for at, ((name, columns), design) in enumerate(zip(panels, designs, strict=True)):
+        if titled:
+            titles[len(body)] = _title(at, style.label(name))
+        entries = {heading: _by_row(column, style.label) for heading, column in columns.items()}
+        estimates, first_stages = dict[str, Block](), dict[str, Block]()
+        for heading, column in columns.items():
+            number, by_row = _number_format(column, style.digits), entries[heading].items()
+            estimates[heading] = {row: _lines(entry, number, style) for row, entry in by_row}
+            first_stages[heading] = _first_stage(column.first_stage, number, style)
+        add(estimates, _in_order(list(entries.values())) or [("No estimate", 0)], ruled=True)
+        add(first_stages, ruled=not titled)
+        add(
+            design,
+            [r for r in _merged_order(list(design.values())) if r not in common],
+            ruled=False,
+        )
+    add({heading: block for each in designs for heading, block in each.items()}, common, ruled=True)
+
+    # As objects, since pandas' own strings would forget which labels are LaTeX.
+    header = pd.Index(["", *map(style.label, headings)], dtype=object)
+    frame = pd.DataFrame(body, columns=header, dtype=object)
+    footer, notes = _footer(style, levels), _notes(panels, titled=titled)
+    return Sheet("", [], frame, footer, notes, rules=rules, centred=True, headings=titles)
+
+
+def _in_common(designs: Sequence[Mapping[str, Block]]) -> list[Row]:
+    """The rows in which each column says the same in all of its panels."""
+    last = {heading: block for design in designs for heading, block in design.items()}
+    blocks = [pair for design in designs for pair in design.items()]
+    return [
+        row
+        for row in _merged_order([block for _, block in blocks])
+        if all(block.get(row) == last[heading].get(row) for heading, block in blocks)
+    ]
+
+
+def _letter(position: int) -> str:
+    """A to Z, and then AA."""
+    before, last = divmod(position, len(ascii_uppercase))
+    return (_letter(before - 1) if before else "") + ascii_uppercase[last]
+
+
+def _title(position: int, name: str) -> str:
+    if re.match(r"Panel (\d+|[A-Z]|[IVX]+)\b|\(?[A-Z][.:)] ", name):  # the user has lettered it
+        return name
+    return joined(f"Panel {_letter(position)}", ": " if name else "", name)
+
+
+def _footer(style: Style, levels: set[float]) -> list[str]:
+    intervals = f"{100 * min(levels):g}% confidence" if len(levels) == 1 else "Confidence"
+    meanings = {
+        "se": "Standard errors in parentheses.",
+        "interval": f"{intervals} intervals in brackets.",
+        "p_value": "p-values in brackets.",
+    }
+    footer = [" ".join(meanings[kind] for kind in style.beneath)]
+    if style.stars:
+        marks = (f"{'*' * count} p < {level:g}" for count, level in enumerate(style.stars, 1))
+        footer.append("; ".join(marks) + ".")
+    return footer
+
+
+def _notes(panels: Sequence[Panel], *, titled: bool) -> list[Note]:
+    by_column = {
+        f"{heading} in panel {_letter(at)}" if titled else heading: column.facts.notes
+        for at, (_, columns) in enumerate(panels)
+        for heading, column in columns.items()
+    }
+    return merged(by_column, prefix="")
 
 
 def _by_row(column: Column, label: Labeller) -> dict[Row, Entry]:
@@ -130,28 +205,39 @@ def _number_format(column: Column, digits: int | None) -> display.Format:
     return display.number_format(errors, digits)
 
 
-def _lines(entry: Entry, number: display.Format, stars: Sequence[float]) -> list[str]:
-    """The estimate and its error, each with room for the stars, so that their digits line up."""
-    room = len(stars) or 1
-    marks = "*" * sum(entry.p_value < level for level in stars)
-    error = "" if np.isnan(entry.se) else f"({number(entry.se)})" + " " * (room - 1)
-    return [number(entry.estimate) + marks.ljust(room), error]
+def _lines(entry: Entry, number: display.Format, style: Style) -> list[str]:
+    """The estimate and what goes beneath, each with room for the stars, so that digits line up."""
+    room = len(style.stars) or 1
+    marks = "*" * sum(entry.p_value < level for level in style.stars)
+    beneath = {
+        "se": (entry.se, f"({number(entry.se)})"),
+        "interval": (entry.ci_low, f"[{number(entry.ci_low)}, {number(entry.ci_high)}]"),
+        "p_value": (entry.p_value, f"[{display.p_value(entry.p_value)}]"),
+    }
+    chosen = (beneath[kind] for kind in style.beneath)
+    lines = ["" if np.isnan(value) else text + " " * (room - 1) for value, text in chosen]
+    return [number(entry.estimate) + marks.ljust(room), *lines]
 
 
-def _first_stage(
-    entry: Entry | None, number: display.Format, stars: Sequence[float], label: Labeller
-) -> Block:
+def _first_stage(entry: Entry | None, number: display.Format, style: Style) -> Block:
     if entry is None:
         return {}
     with np.errstate(divide="ignore", invalid="ignore"):
         strength = np.divide(entry.estimate, entry.se) ** 2
     return {
-        (label(entry.name), 0): _lines(entry, number, stars),
-        (label("First-stage F"), 0): [display.strength(strength)],
+        (style.label(entry.name), 0): _lines(entry, number, style),
+        (style.label("First-stage F"), 0): [display.strength(strength)],
     }
 
 
-def _design(column: Column, label: Labeller) -> Block:
+def _listed(names: Sequence[str], between: str) -> list[str]:
+    """As lines. LaTeX cannot be broken between any two words, so there each name has a line."""
+    if not any(isinstance(name, Latex) for name in names):
+        return textwrap.wrap(f"{between} ".join(names), _WRAP, break_long_words=False)
+    return [*(joined(name, between) for name in names[:-1]), names[-1]]
+
+
+def _design(column: Column, label: Labeller, *, with_level: bool) -> Block:
     specification, (sample,) = column.facts.specification, column.facts.samples
     covariates = specification.covariates or ["none"]
     if isinstance(covariates, str):
@@ -168,9 +254,11 @@ def _design(column: Column, label: Labeller) -> Block:
         estimator.append("common support")
     scope = " in all subgroups" if sample.all_subgroups else ""
     twfe = specification.method == TWFE_METHOD
-    rows = {
+    rows: dict[str, str | list[str]] = {
         # Only a difference of two outcomes has a list of them.
-        "Outcome": " - ".join(map(label, outcomes if isinstance(outcomes, list) else [outcomes])),
+        "Outcome": _listed(list(map(label, outcomes)), " -")
+        if isinstance(outcomes, list)
+        else label(outcomes),
         "Observations": f"{sample.used.rows:,}{scope}",
         "Clusters": f"{sample.used.clusters:,}{scope}",
         "Observations, first stage": ""
@@ -182,13 +270,14 @@ def _design(column: Column, label: Labeller) -> Block:
         if specification.absorb is None
         else label(wording.name_of(specification.absorb)),
         "Controls": "all others" if twfe else wording.controls(specification),
-        "Covariates": ", ".join(map(label, covariates)),
+        "Covariates": _listed(list(map(label, covariates)), ","),
         "Weights": "" if specification.weights is None else label(specification.weights),
         "Estimator": ", ".join(estimator),
         "Inference": column.facts.inference.kind,
+        "Confidence level": f"{100 * specification.level:g}%" if with_level else "",
     }
     return {
-        (label(name), 0): textwrap.wrap(text, _WRAP, break_long_words=False)
+        (label(name), 0): text if isinstance(text, list) else _listed([text], "")
         for name, text in rows.items()
         if text
     }

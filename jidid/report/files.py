@@ -1,7 +1,8 @@
-"""Writing a file whole, or not at all."""
+"""Writing a file whole, or not at all, and the libraries that some kinds of file need."""
 
 from __future__ import annotations
 
+import importlib
 import os
 import secrets
 from pathlib import Path
@@ -28,3 +29,14 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     finally:
         if draft.parent.is_dir():
             draft.unlink(missing_ok=True)
+
+
+def require_office(format: str) -> None:
+    module, program = {"docx": ("docx", "Word"), "xlsx": ("openpyxl", "Excel")}[format]
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"Writing a file for {program} needs a library that is not installed.",
+            advice='Install it with: pip install "jidid[office]"',
+        ) from error

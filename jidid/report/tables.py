@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -15,7 +15,9 @@ from jidid.errors import InputError
 from jidid.report import display
 from jidid.report.files import write_atomically
 from jidid.report.latex import as_latex
-from jidid.report.sheet import Sheet, flush_left, rows_of
+from jidid.report.sheet import Sheet, flush_left, rows_of, with_columns
+from jidid.report.spreadsheets import as_csv, as_xlsx, inert
+from jidid.report.word import as_docx
 
 WIDTH = 100
 _DRIFT = (
@@ -30,7 +32,7 @@ Path = str | os.PathLike[str]
 class Tabular:
     """A result with a frame, and a sheet to show it in any format.
 
-    Each format returns its text, and also writes it if it is given a path.
+    The formats that are text return it, and also write it if they are given a path.
     """
 
     def to_frame(self) -> pd.DataFrame:
@@ -44,11 +46,12 @@ class Tabular:
         return self._sheet(digits)
 
     def to_text(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
-        """The result as it prints.
+        """The result as it prints, in plain text.
 
         Args:
-            digits: the number of decimals; by default it suits the data. A path may stand here too.
-            path: a file to write it to.
+            digits: the number of decimals. By default there are enough to show about three figures
+                of a standard error. A path may stand here too, as in `to_text("result.txt")`.
+            path: a file to write the text to. It is returned in any case.
         """
         digits, path = _digits_and_path(digits, path)
         return _written(as_text(self._text_sheet(digits)), path)
@@ -72,19 +75,67 @@ class Tabular:
         label: str | None = None,
         columns: Sequence[str] | None = None,
     ) -> str:
-        """A booktabs table that fits a portrait page. A caption or a label makes it a float.
+        """A LaTeX table that fits a portrait page. The document needs `\\usepackage{booktabs}`.
+
+        Labels are escaped, unless they are marked with `jidid.Latex`. Signs, Greek letters and
+        accents become commands that pdfLaTeX knows. The design and the notes are in comments.
+
+        >>> result.to_latex("effects.tex", caption="Effects of training", label="tab:effects")
 
         Args:
             digits: the number of decimals. A path may stand here too.
-            path: a file to write it to.
-            caption, label: the float's. The caption is plain text.
-            columns: those to show after the keys, named as in the table or in `to_frame()`.
+            path: a file to write the table to. Its text is returned in any case.
+            caption: a caption, which makes the table a float with a number.
+            label: the name by which `\\ref` finds the table. It too makes a float.
+            columns: those to show after the ones that name a row, called as in the table or in
+                `to_frame()`. By default a table that is too wide loses its least needed ones.
         """
         digits, path = _digits_and_path(digits, path)
         return _written(as_latex(self._sheet(digits), caption, label, columns), path)
 
+    def to_docx(
+        self,
+        path: Path,
+        *,
+        digits: int | None = None,
+        caption: str | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> None:
+        """Write a Word document with the table, which you can edit or paste into a paper.
+
+        The design and the notes stand below it. A wide table gets smaller type, and then a
+        landscape page. This needs `pip install "jidid[office]"`.
+
+        Args:
+            path: the file to write, such as "effects.docx".
+            digits: the number of decimals.
+            caption: a title, in place of the result's own.
+            columns: those to show, as in `to_latex`.
+        """
+        write_atomically(path, as_docx([_captioned(self._sheet(digits), caption, columns)]))
+
+    def to_xlsx(
+        self,
+        path: Path,
+        *,
+        digits: int | None = None,
+        caption: str | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> None:
+        """Write an Excel workbook with two worksheets.
+
+        "Table" looks as the result prints, and its numbers are numbers, rounded as they are shown.
+        "Unrounded" has `to_frame()`, and is the one to calculate with. No label can run as a
+        formula. The arguments are those of `to_docx`, and this too needs `jidid[office]`.
+        """
+        sheet = _captioned(self._sheet(digits), caption, columns)
+        write_atomically(path, as_xlsx([sheet], self.to_frame()))
+
     def to_csv(self, path: Path | None = None) -> str:
-        """`to_frame()` at full precision, with labels that a spreadsheet will not run."""
+        """`to_frame()` as CSV, at full precision. It is returned, and written to any `path`.
+
+        Text that a spreadsheet would run as a formula, such as "=A1", gets a leading apostrophe.
+        """
         return _written(as_csv(self.to_frame()), path)
 
     def __repr__(self) -> str:
@@ -102,6 +153,10 @@ def _digits_and_path(first: int | Path | None, path: Path | None) -> tuple[int |
     return None, first
 
 
+def _captioned(sheet: Sheet, caption: str | None, columns: Sequence[str] | None) -> Sheet:
+    return with_columns(sheet, columns)._replace(title=sheet.title if caption is None else caption)
+
+
 def _written(text: str, path: Path | None) -> str:
     if path is not None:
         write_atomically(path, (text.removesuffix("\n") + "\n").encode())
@@ -109,10 +164,32 @@ def _written(text: str, path: Path | None) -> str:
 
 
 class PrintedFrame(pd.DataFrame):
-    """A pandas frame that prints, and sets itself in LaTeX, as the other results do.
+    """A pandas frame that prints as the other results do. `pretest` and `anderson_rubin` give one.
 
-    `pretest` and `anderson_rubin` return one. In all else it is a plain `pandas.DataFrame`.
+    It has their `to_text`, `to_latex`, `to_docx` and `to_xlsx`. In all else it is a plain
+    `pandas.DataFrame`, except that `to_csv` and `to_excel` let no label run as a formula.
     """
+
+    to_text = Tabular.to_text
+    to_docx = Tabular.to_docx
+    to_xlsx = Tabular.to_xlsx
+
+    def to_frame(self) -> pd.DataFrame:
+        """A plain pandas frame, in which any names of the rows are the column `row`."""
+        frame = pd.DataFrame(self, copy=True)
+        numbered = pd.api.types.is_integer_dtype(self.index)
+        return frame if numbered else frame.reset_index(names="row")
+
+    def to_csv(self, *arguments: Any, **options: Any) -> Any:
+        """As in pandas, with an apostrophe before text that a spreadsheet would run."""
+        return inert(self).to_csv(*arguments, **options)
+
+    def to_excel(self, *arguments: Any, **options: Any) -> None:
+        """As in pandas, with an apostrophe before text that a spreadsheet would run."""
+        inert(self).to_excel(*arguments, **options)
+
+    def _text_sheet(self, digits: int | None) -> Sheet:
+        return self._sheet(digits)
 
     def _sheet(self, digits: int | None = None) -> Sheet:
         body = display.plain(self, digits)
@@ -121,7 +198,11 @@ class PrintedFrame(pd.DataFrame):
         return Sheet("", [], body, [_DRIFT] if "detectable_drift" in self else [])
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:  # type: ignore[override]
-        """With `path`, `caption`, `label`, `columns` or `digits`; any other option is pandas'."""
+        """The table that any result's `to_latex` gives, with its options.
+
+        These are `path`, `caption`, `label`, `columns` and `digits`. With any other option, such as
+        `index=False`, pandas sets the table in its own way.
+        """
         ours = {"path", "caption", "label", "columns", "digits"}
         if hasattr(buf, "write") or options.keys() - ours:
             return super().to_latex(buf, **{"escape": True} | options)
@@ -135,14 +216,16 @@ class PrintedFrame(pd.DataFrame):
         return as_html(self._sheet())
 
 
-def _aligned(body: pd.DataFrame, rules: Sequence[int] = (), centred: bool = False) -> list[str]:
-    rows = rows_of(body)
+def _aligned(sheet: Sheet) -> list[str]:
+    rows = rows_of(sheet.body)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligners = [str.ljust if left else str.rjust for left in flush_left(body, centred)]
+    aligners = [str.ljust if left else str.rjust for left in flush_left(sheet.body, sheet.centred)]
     lines = []
     for at, row in enumerate(rows, -1):  # the header comes before row 0
-        if at in rules:
+        if at in sheet.rules:
             lines.append("-" * (sum(widths) + 2 * len(widths) - 2))
+        if at in sheet.headings:
+            lines.append(sheet.headings[at])
         entries = zip(aligners, row, widths, strict=True)
         lines.append("  ".join(align(text, width) for align, text, width in entries).rstrip())
     return lines
@@ -160,9 +243,9 @@ def as_text(sheet: Sheet) -> str:
     notes = [line for note in sheet.notes for line in wrapped(str(note), "Note: ")]
     blocks = [
         heading,
-        _aligned(sheet.body, sheet.rules, sheet.centred),
+        _aligned(sheet),
         footer,
-        *map(_aligned, sheet.further),
+        *(_aligned(Sheet("", [], body)) for body in sheet.further),
         notes,
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
@@ -192,27 +275,16 @@ def as_markdown(sheet: Sheet) -> str:
     def escape(text: str) -> str:
         return re.sub(r"([\\`*_|<>$&~]|\](?=[(\[]))", r"\\\1", " ".join(text.split()))
 
-    def table(body: pd.DataFrame) -> str:
+    def table(body: pd.DataFrame, headings: Mapping[int, str]) -> str:
         header, *rows = ("| " + " | ".join(map(escape, row)) + " |" for row in rows_of(body))
+        for at in sorted(headings, reverse=True):
+            rows.insert(at, f"| **{escape(headings[at])}** |" + " |" * (body.shape[1] - 1))
         sides = flush_left(body, sheet.centred)
         rule = "|" + "|".join(":--" if left else "--:" for left in sides) + "|"
         return "\n".join([header, rule, *rows])
 
     title = f"**{escape(sheet.title)}**" if sheet.title else ""
-    blocks = [title, "; ".join(map(escape, sheet.lines)), table(sheet.body)]
-    blocks += [*map(escape, sheet.footer), *map(table, sheet.further)]
+    blocks = [title, "; ".join(map(escape, sheet.lines)), table(sheet.body, sheet.headings)]
+    blocks += [*map(escape, sheet.footer), *(table(body, {}) for body in sheet.further)]
     blocks += [f"Note: {escape(str(note))}" for note in sheet.notes]
     return "\n\n".join(filter(None, blocks))
-
-
-def as_csv(frame: pd.DataFrame) -> str:
-    def inert(value: Any) -> Any:
-        """A spreadsheet would run text that begins like a formula."""
-        return f"'{value}" if isinstance(value, str) and value[:1] in tuple("=+-@\t\r") else value
-
-    text = {
-        name: frame[name].astype(object).map(inert)
-        for name in frame
-        if frame[name].dtype.kind == "O"
-    }
-    return frame.assign(**text).to_csv(index=False, lineterminator="\n")

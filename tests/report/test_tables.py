@@ -1,9 +1,11 @@
+import inspect
 import io
+import re
 import sys
 
 import numpy as np
 import pytest
-from common import fit
+from common import fit, states
 
 import jidid
 
@@ -93,3 +95,81 @@ def test_a_regression_table(panel):
         *result.to_frame()["estimate"],
     ]
     assert "cohort 2, time 3" in repr(jidid.table([result], cells=True))
+
+
+def entries(table):
+    """Each line's entries, without the header's rule."""
+    lines = [line for line in table.to_markdown(3).splitlines() if line.startswith("| ")]
+    return [[entry.strip() for entry in line.split("|")[1:-1]] for line in lines]
+
+
+def test_intervals_and_p_values_go_beneath(panel):
+    panel["outcome"] -= panel["treatment"]
+    result = fit(panel, level=0.9)
+    pooled = result.aggregate("pooled").overall
+    table = jidid.table([result], beneath=["interval", "p_value"])
+    assert [row[1] for row in entries(table)[1:4]] == [
+        f"{pooled.estimate:.3f}",
+        f"[{pooled.ci_low:.3f}, {pooled.ci_high:.3f}]",
+        f"[{pooled.p_value:.3f}]",
+    ]
+    assert "90% confidence intervals in brackets. p-values in brackets." in repr(table)
+    assert "Standard errors" not in repr(table)
+    mixed = jidid.table([result, fit(panel)], beneath="interval")
+    assert ["Confidence level", "90%", "95%"] in entries(mixed)
+    with pytest.raises(jidid.InputError, match="'interval'"):
+        jidid.table([result], beneath="ci")
+
+
+def test_panels_share_columns_by_heading_and_say_once_what_they_share(panel):
+    a, b, c = fit(panel), fit(panel, control="notyet"), fit(panel[:4000], control="notyet")
+    models = {"Everyone": {"Never": a, "Not yet": b}, "Panel Z. Some": {"Not yet": c}}
+    table = jidid.table(models, panels=True)
+    rows = entries(table)
+    a_, b_, c_ = (f"{each.aggregate('pooled').overall.estimate:.3f}" for each in (a, b, c))
+    assert [row for row in rows if re.match(r"\*\*|treatment|Observations|Controls", row[0])] == [
+        ["**Panel A: Everyone**", "", ""],
+        ["treatment", a_, b_],
+        ["Observations", "6,000", "6,000"],
+        ["**Panel Z. Some**", "", ""],
+        ["treatment", "", c_],
+        ["Observations", "", "4,000"],
+        ["Controls", "never exposed", "not yet exposed"],
+    ]
+    for text in (table.to_text(), table.to_html(), table.to_latex()):
+        assert (
+            text.index("Panel A")
+            < text.index("6,000")
+            < text.index("Panel Z")
+            < text.index("4,000")
+        )
+    assert table.to_frame()["panel"].unique().tolist() == list(models)
+    with pytest.raises(jidid.InputError, match="panels=True"):
+        jidid.table(models)
+
+
+def test_outcomes_become_panels_and_groups_their_columns(panel):
+    fits = fit(panel, outcome=["outcome", "count"], by="group")
+    rows = entries(jidid.table(fits, panels=True, labels={0: "Men", "count": "Visits"}))
+    assert rows[0] == ["", "Men", "1"]
+    expected = [f"{fits['count', g].aggregate('pooled').overall.estimate:.3f}" for g in (0, 1)]
+    assert rows[rows.index(["**Panel B: Visits**", "", ""]) + 1][1:] == expected
+
+
+def test_every_result_has_every_format_and_every_plot_takes_bands(tmp_path):
+    result = fit(states({3: 4, 4: 3, 0: 6}), covariates=None, placebo=True)
+    binary = states({3: 4, 0: 6}).assign(treatment=lambda each: each["treatment"].round())
+    study = result.aggregate()
+    every = [result, study, result.summary(), result.twfe(), result.leave_one_out()]
+    every += [study.sensitivity(bounds=0), result.pretest(), fit(binary, covariates=None).bloom()]
+    for each in every:
+        assert r"\toprule" in each.to_latex() and each.to_text() and each.to_csv()
+        each.to_docx(tmp_path / "a.docx")
+        each.to_xlsx(tmp_path / "a.xlsx")
+    public = [getattr(jidid, name) for name in jidid.__all__]
+    for kind in public:
+        if hasattr(kind, "to_frame"):
+            assert all(hasattr(kind, name) for name in ("to_latex", "to_docx", "to_xlsx")), kind
+        if hasattr(kind, "plot") and kind is not jidid.PrintedFrame:
+            assert "bands" in inspect.signature(kind.plot).parameters, kind
+    assert result.twfe().plot(bands=False).lines
