@@ -127,10 +127,6 @@ class Output:
                 "--format latex, or --output with a .tex, .docx or .xlsx file",
             ),
             ("label",): ("latex" in formats, "--format latex, or --output with a .tex file"),
-            ("digits", "beneath"): (
-                bool(formats - {None, *_UNROUNDED}),
-                "a format that is typeset, and CSV and JSON have every number unrounded",
-            ),
         }
         for names, (met, need) in needs.items():
             if not met and any(getattr(self, name) is not None for name in names):
@@ -148,12 +144,22 @@ class Output:
             raise InputError("--aggregate has no effect with --heterogeneity. Leave one out.")
 
     def _check_table(self) -> None:
-        for flag in ("beneath", "stars", "cells", "panels", "labels"):
-            if getattr(self, flag) and self.show != "table":
-                names = (
-                    "--labels and --latex-labels need" if flag == "labels" else f"--{flag} needs"
+        looks = {
+            "--beneath": self.beneath,
+            "--stars": self.stars,
+            "--labels or --latex-labels": self.labels,
+        }
+        contents = {"--cells": self.cells, "--panels": self.panels}
+        for flag, given in (looks | contents).items():
+            if given and self.show != "table":
+                raise InputError(f"{flag} needs --show table.")
+        unrounded = {self.format, self._file_format} <= {None, *_UNROUNDED}
+        for flag, given in (looks | {"--digits": self.digits is not None}).items():
+            if given and unrounded:
+                raise InputError(
+                    f"{flag} has no effect on CSV or JSON, which hold every number unrounded. "
+                    "Leave it out, or choose another format."
                 )
-                raise InputError(f"{names} --show table.")
         if self.cells and self.aggregate:
             raise InputError("--cells has no effect with --aggregate. Leave one out.")
 
