@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = ["estimate", "se", "ci_low", "ci_high", "p_value", "df"]
 _MOST_PARTS_IN_FOOTER = 8
+_MOST_PARTS_WITH_DRIFT = 4  # with more, that sentence would push the notes off the screen
 _MOST_COHORTS_IN_FOOTER = 6
 
 
@@ -199,7 +200,8 @@ def _of_parts(fits: jidid.Fits) -> tuple[pd.DataFrame, list[str], list[Note]]:
     rows, footer, notes = [], [], []
     for label, fit in fits.items():
         with collecting() as raised:
-            pooled, pretest = _pooled(fit), ". ".join(_pretest(fit))
+            pooled, lines = _pooled(fit), _pretest(fit)
+        pretest = ". ".join(lines) if len(fits) <= _MOST_PARTS_WITH_DRIFT else lines[0]
         notes.append(raised)
         name = display.label(label)
         rows.append(pooled.row.assign(row=f"pooled: {name}"))

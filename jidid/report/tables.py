@@ -45,31 +45,55 @@ class Tabular:
         """For a terminal, which may have less room."""
         return self._sheet(digits)
 
-    def to_text(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
+    def to_text(
+        self,
+        path_or_digits: Path | int | None = None,
+        /,
+        *,
+        digits: int | None = None,
+        path: Path | None = None,
+    ) -> str:
         """The result as it prints, in plain text.
 
         Args:
+            path_or_digits: either of the next two, as in `to_text("result.txt")` or `to_text(2)`.
             digits: the number of decimals. By default there are enough to show about three figures
-                of a standard error. A path may stand here too, as in `to_text("result.txt")`.
+                of a standard error.
             path: a file to write the text to. It is returned in any case.
         """
-        digits, path = _digits_and_path(digits, path)
+        digits, path = _digits_and_path(path_or_digits, digits, path)
         return _written(as_text(self._text_sheet(digits)), path)
 
-    def to_html(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
+    def to_html(
+        self,
+        path_or_digits: Path | int | None = None,
+        /,
+        *,
+        digits: int | None = None,
+        path: Path | None = None,
+    ) -> str:
         """An HTML table, with the design and the notes. The arguments are those of `to_text`."""
-        digits, path = _digits_and_path(digits, path)
+        digits, path = _digits_and_path(path_or_digits, digits, path)
         return _written(as_html(self._sheet(digits)), path)
 
-    def to_markdown(self, digits: int | Path | None = None, *, path: Path | None = None) -> str:
+    def to_markdown(
+        self,
+        path_or_digits: Path | int | None = None,
+        /,
+        *,
+        digits: int | None = None,
+        path: Path | None = None,
+    ) -> str:
         """A Markdown table, with the design and the notes. The arguments are those of `to_text`."""
-        digits, path = _digits_and_path(digits, path)
+        digits, path = _digits_and_path(path_or_digits, digits, path)
         return _written(as_markdown(self._sheet(digits)), path)
 
     def to_latex(
         self,
-        digits: int | Path | None = None,
+        path_or_digits: Path | int | None = None,
+        /,
         *,
+        digits: int | None = None,
         path: Path | None = None,
         caption: str | None = None,
         label: str | None = None,
@@ -83,14 +107,15 @@ class Tabular:
         >>> result.to_latex("effects.tex", caption="Effects of training", label="tab:effects")
 
         Args:
-            digits: the number of decimals. A path may stand here too.
+            path_or_digits: either of the next two, without its name.
+            digits: the number of decimals.
             path: a file to write the table to. Its text is returned in any case.
             caption: a caption, which makes the table a float with a number.
             label: the name by which `\\ref` finds the table. It too makes a float.
             columns: those to show after the ones that name a row, called as in the table or in
                 `to_frame()`. By default a table that is too wide loses its least needed ones.
         """
-        digits, path = _digits_and_path(digits, path)
+        digits, path = _digits_and_path(path_or_digits, digits, path)
         return _written(as_latex(self._sheet(digits), caption, label, columns), path)
 
     def to_docx(
@@ -145,12 +170,16 @@ class Tabular:
         return self.to_html()
 
 
-def _digits_and_path(first: int | Path | None, path: Path | None) -> tuple[int | None, Path | None]:
-    if not isinstance(first, str | os.PathLike):
-        return first, path
-    if path is not None:
-        raise InputError(f"Both {first} and {path} are paths. Give one.")
-    return None, first
+def _digits_and_path(
+    first: Path | int | None, digits: int | None, path: Path | None
+) -> tuple[int | None, Path | None]:
+    if isinstance(first, str | os.PathLike):
+        if path is not None:
+            raise InputError(f"Both {first} and {path} are paths. Give one.")
+        return digits, first
+    if first is not None and digits is not None:
+        raise InputError(f"Both {first} and {digits} are numbers of decimals. Give one.")
+    return digits if first is None else first, path
 
 
 def _captioned(sheet: Sheet, caption: str | None, columns: Sequence[str] | None) -> Sheet:

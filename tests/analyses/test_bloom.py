@@ -8,7 +8,7 @@ import jidid
 def test_bloom_weights_and_violations(panel):
     data = jidid.simulate.one_sided(1500, periods=4, truth=True)
     found = fit(data.assign(z=np.cos(data["unit"]))).bloom()
-    assert found.holds
+    assert found.holds and "conditions hold" in found.to_latex()
     treated = data[(data["cohort"] == 2) & (data["time"] == 4) & (data["treatment"] == 1)]
     shares = treated["first_treated"].value_counts(normalize=True).sort_index().to_numpy()
     own = found.weights.query("cohort == 2 and time == 4")

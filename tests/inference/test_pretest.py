@@ -94,6 +94,8 @@ def test_each_row_has_the_drift_of_its_own_variable():
     assert plain["joint"] > plain["reduced_form"]
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_a_drift_runs_in_the_direction_of_a_move():
     data = taxes(600, 1)
     level = data.pivot(index="unit", columns="time", values=CALL["instrument"])

@@ -40,6 +40,7 @@ def test_a_path_a_caption_and_a_choice_of_columns(result, tmp_path):
     assert (tmp_path / "a.tex").read_text() == text + "\n"
     assert r"\caption{5\% \& up}" in text and r"\label{tab:a_b}" in text
     assert r"event time & estimate & 95\% interval \\" in text
+    assert result.to_latex(tmp_path / "b.tex", digits=1) == result.to_latex(1) != result.to_latex()
     assert r"$-\infty$" in result.anderson_rubin().to_latex()
     assert r"reduced\_form" in result.pretest().to_latex(index=True)
     with pytest.raises(jidid.InputError, match="Choose from"):
@@ -118,6 +119,7 @@ def test_no_table_ends_inside_a_comment(end_to_end):
     assert not any(re.search(r"(?<!\\)%", text.splitlines()[-1]) for text in end_to_end)
 
 
+@pytest.mark.slow
 @needs_latex
 def test_tables_with_signs_compile_end_to_end_and_in_a_box(end_to_end, tmp_path):
     boxed = rf"\noindent\resizebox{{5cm}}{{!}}{{{end_to_end[1]}}}"

@@ -156,6 +156,8 @@ def test_outcomes_become_panels_and_groups_their_columns(panel):
     assert rows[rows.index(["**Panel B: Visits**", "", ""]) + 1][1:] == expected
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_every_result_has_every_format_and_every_plot_takes_bands(tmp_path):
     result = fit(states({3: 4, 4: 3, 0: 6}), covariates=None, placebo=True)
     binary = states({3: 4, 0: 6}).assign(treatment=lambda each: each["treatment"].round())
