@@ -27,6 +27,7 @@ with _recording():
     from jidid.results.comparison import Table, plot, table
     from jidid.results.fit import Fit
     from jidid.results.fits import Aggregates, Fits
+    from jidid.results.result import Applied
     from jidid.runtime.cache import enable_compilation_cache
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ __all__ = [
     "TWFE",
     "Aggregate",
     "Aggregates",
+    "Applied",
     "Bloom",
     "Estimand",
     "Family",

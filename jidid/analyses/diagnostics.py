@@ -12,11 +12,10 @@ from jidid.analyses.paths import OUTCOME, TREATMENT, means_of, open_paths
 from jidid.errors import InputError, show
 from jidid.inference.cells import matching_row
 from jidid.inference.state import Estimates
-from jidid.passes.gateaux import influence_gap
 from jidid.passes.influence_sums import influence_sums
 from jidid.passes.overlap import Overlap, overlap
 from jidid.passes.solution import Role, Solution
-from jidid.passes.solutions import all_labels
+from jidid.passes.solutions import Solutions
 from jidid.report.diagnostic_plots import Means
 from jidid.results.record import Record
 from jidid.results.rows import Rows, open_rows
@@ -28,41 +27,30 @@ def unit_influence(
     """n times each unit's effect on each estimate, so that its mean is the estimate's error."""
     gradient = np.where(np.isnan(estimates.value)[:, None], np.nan, estimates.gradient)
     with open_rows(record, "influence()") as rows:
-        solutions, gradient = rows.solutions, gradient @ rows.gradient()
-        pieces = [
-            _of_units(solution, gradient[:, entries])
-            for solution, entries in zip(solutions, solutions.slices, strict=True)
-        ]
-        (total, ids), *others = pieces
-        if others:
-            ids = all_labels([labels for _, labels in pieces])
-            total = np.zeros((len(ids), len(gradient)))
-            for values, labels in pieces:
-                total[ids.get_indexer(labels)] += values
-        total *= solutions.team.sum(len(ids))
-    return total, ids
-
-
-def _of_units(
-    solution: Solution, gradient: Float[np.ndarray, "rows state"]
-) -> tuple[Float[np.ndarray, "units rows"], pd.Index]:
-    tiled = np.zeros(len(solution.tiling.ids), bool)
-    for members in solution.tiling.splits[0].members:
-        tiled[members.unit] = True
-    ranges = influence_sums(solution, solution.splits, by_unit=True)
-    influence = np.vstack([sums.T @ gradient.T for _, sums in ranges])
-    return influence[tiled], solution.tiling.ids[tiled]
-
-
-def check_influence(record: Record) -> float:
-    live = ~record.cells.failed
-    with open_rows(record, "check_influence()") as rows:
-        if not live.any():
-            raise InputError("Every cell has failed, so there is no influence to check.")
-        return max(
-            influence_gap(solution, np.setdiff1d(cells[live[at]], list(solution.failures)))
-            for solution, cells, at in rows.located()
+        effects, ids = (
+            unit_effects(rows.solutions, gradient @ rows.gradient()),
+            rows.solutions.units,
         )
+        effects *= rows.solutions.team.sum(len(ids))
+    return effects, ids
+
+
+def unit_effects(
+    solutions: Solutions, gradient: Float[np.ndarray, "rows root"]
+) -> Float[np.ndarray, "units rows"]:
+    """The blocks' derivative of some functions of the solutions' states, in each unit's weight."""
+
+    def within(solution: Solution, entries: slice) -> Float[np.ndarray, "units rows"]:
+        ranges = influence_sums(solution, solution.splits, by_unit=True)
+        return np.vstack([sums.T @ gradient[:, entries].T for _, sums in ranges])[solution.tiled]
+
+    if len(solutions) == 1:
+        return within(solutions[0], solutions.slices[0])
+    total = np.zeros((len(solutions.units), len(gradient)))
+    for solution, entries in zip(solutions, solutions.slices, strict=True):
+        labels = solution.tiling.ids[solution.tiled]
+        total[solutions.units.get_indexer(labels)] += within(solution, entries)
+    return total
 
 
 def _each_cell(rows: Rows) -> list[tuple[int, Solution, int]]:

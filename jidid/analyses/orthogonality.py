@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jidid.errors import InputError, check_fraction
 from jidid.inference.state import two_sided_p
 from jidid.passes.gateaux import perturbation_slopes
+from jidid.passes.solution import Solution
 from jidid.report import display
 from jidid.report.sheet import Sheet
 from jidid.report.tables import Tabular
@@ -55,6 +56,15 @@ class Orthogonality(Tabular):
 def _constant_and_covariates(x: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k+1"]:
     spread = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.inf)
     return np.column_stack([np.ones(len(x)), (x - x.mean(0)) / spread])
+
+
+def _check_finite(solution: Solution, slopes: Float[np.ndarray, "nuisances directions"]) -> None:
+    if len(wrong := np.flatnonzero(~np.isfinite(slopes).all(1))):
+        raise InputError(
+            f"The formula has no finite derivative in the model of "
+            f"{solution.program.nuisances[wrong[0]]}, so the check cannot tell. A root or a "
+            "logarithm at zero does this, even in the unused branch of jnp.where."
+        )
 
 
 def check_orthogonality(
@@ -102,6 +112,7 @@ def check_orthogonality(
                 if cell in solution.failures:  # one direction of a cell that has the other
                     continue
                 slopes, errors = perturbation_slopes(solution, int(cell), of, moves)
+                _check_finite(solution, slopes + errors)
                 # A derivative that cancels exactly is rounding error, and so is its error.
                 size = np.abs(slopes).max() + errors.max()
                 slopes = np.where(np.abs(slopes) < 1e-7 * size + 1e-13, 0.0, slopes)
@@ -110,7 +121,7 @@ def check_orthogonality(
                     lines.append((row, str(nuisance), direction, slopes[j, at], errors[j, at]))
     table = pd.DataFrame(lines, columns=["row", "nuisance", "direction", "derivative", "se"])
     p_value = two_sided_p(table["derivative"].to_numpy(), table["se"].to_numpy())
-    table["p_value"] = np.nan_to_num(p_value, nan=1.0)
+    table["p_value"] = np.where(table["derivative"] == 0, 1.0, p_value)
     table["flagged"] = table["p_value"] < alpha / len(table)
     keys = pd.DataFrame(fit._keys()).iloc[table.pop("row")].reset_index(drop=True)
     return Orthogonality(pd.concat([keys, table], axis=1))

@@ -80,6 +80,14 @@ def float64() -> Iterator[None]:
 
 
 @contextmanager
+def checked_indices() -> Iterator[None]:
+    """An index beyond an array's end is an error. JAX would otherwise read the last entry."""
+    with ExitStack() as stack:
+        _hold(stack, _options(check_static_indices=True))
+        yield
+
+
+@contextmanager
 def own_settings(device: Any = None) -> Iterator[None]:
     """Everything that jidid's compiled code relies on, and the device to run it on."""
     with ExitStack() as stack:

@@ -15,13 +15,15 @@ from jaxtyping import Array, ArrayLike, Float
 from jidid.errors import InputError, check_choice
 from jidid.influence.precision import as_float64
 from jidid.influence.settings import own_settings
-from jidid.nuisance import newton
+from jidid.nuisance import newton, unbatched
 from jidid.nuisance.descent import descend
 from jidid.nuisance.families import FAMILIES, SATURATED, Family
 from jidid.nuisance.traced import completed
 
 _AT_EDGE = 1e-13  # a mean that is this near an end of its range is at it, but for rounding
 _DOUBLE_ROUNDING = 1e-13  # of a column, after a few operations on it
+
+_whitening = unbatched.one_at_a_time(lambda gram: newton.whiten(gram)[0])
 
 
 @partial(jax.jit, static_argnames=("family", "optimizer"))
@@ -42,7 +44,7 @@ def fit_coefficients(
     weight = weight / weight.sum()
     ridge = penalty * jnp.eye(len(design))
     gram, average = jax.lax.stop_gradient((design @ (weight * design).T + ridge, weight @ y))
-    basis = newton.whiten(gram)[0] if span is None else span
+    basis = _whitening(gram) if span is None else span
     # No argmax: it is lowered after the float64 context has ended, and then fails.
     constant = jnp.where(weight != 0, y, -np.inf).max() == jnp.where(weight != 0, y, np.inf).min()
     # The problem is scaled by the family's curvature, and a linear one by its response's size.
@@ -76,7 +78,7 @@ def fit_coefficients(
         size = newton.index_size(level, point) if family.private else 1.0
         return (
             *newton.advance(
-                point, state, gradient, partial(jnp.linalg.solve, newton.damped(hessian))
+                point, state, gradient, partial(unbatched.solve, newton.damped(hessian))
             ),
             steps + 1,
             newton.converged(gradient / size),
@@ -91,11 +93,11 @@ def fit_coefficients(
             (start, newton.newton().init(start), 0, False),
         )
         if family.private:  # its loss need not be convex
-            done &= jnp.linalg.eigvalsh(derivatives(point)[1]).min() > newton.SADDLE
+            done &= unbatched.eigh(derivatives(point)[1])[0].min() > newton.SADDLE
         return jnp.where(done, point, jnp.nan)
 
     def solve_tangent(linear: Any, target: Array) -> Array:
-        return jnp.linalg.solve(newton.damped(jax.jacfwd(linear)(target)), target)
+        return unbatched.solve(newton.damped(jax.jacfwd(linear)(target)), target)
 
     start = jnp.zeros(len(design))
     point = jax.lax.custom_root(lambda at: derivatives(at)[0], start, solve, solve_tangent)
@@ -103,6 +105,7 @@ def fit_coefficients(
 
 
 @jax.jit
+@unbatched.one_at_a_time
 def _orthonormal_basis(
     x: Float[Array, "n k"], weight: Float[Array, " n"]
 ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
@@ -174,7 +177,7 @@ class GLM(eqx.Module):
                 f"shape {weight.shape}. Give y and the weights one entry for each row of x."
             )
         with own_settings():
-            centre, basis = _orthonormal_basis(*jax.lax.stop_gradient((features, jnp.abs(weight))))
+            centre, basis = _orthonormal_basis(features, jnp.abs(weight))
             whitened = (features - centre) @ basis
             design = jnp.concatenate([jnp.ones((1, len(features))), whitened.T])
             fitted = fit_coefficients(family, design, response, weight, optimizer=optimizer)

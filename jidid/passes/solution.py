@@ -67,6 +67,14 @@ class Solution:
         shares = np.flatnonzero(source != np.arange(len(source)))
         return self.entries.first_stage[[shares, source[shares]]]
 
+    @cached_property
+    def tiled(self) -> Bool[np.ndarray, " units"]:
+        """Which of the study's units were not dropped."""
+        tiled = np.zeros(len(self.tiling.ids), bool)
+        for members in self.tiling.splits[0].members:
+            tiled[members.unit] = True
+        return tiled
+
     @property
     def size(self) -> int:
         return sum(map(len, self.entries))

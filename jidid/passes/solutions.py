@@ -45,6 +45,11 @@ class Solutions(tuple[Solution, ...]):
         return all_labels([solution.tiling.clusters for solution in self])
 
     @cached_property
+    def units(self) -> pd.Index:
+        """The labels of this process's units (rows, in cross-sections) that any solution uses."""
+        return all_labels([solution.tiling.ids[solution.tiled] for solution in self])
+
+    @cached_property
     def cluster_positions(self) -> list[Any]:
         """For each solution, an index that picks its clusters out of all."""
         if len(self) == 1:

@@ -33,6 +33,7 @@ class Picture(NamedTuple):
     base: float | None  # the event time of the base period, if it is to be marked
     specification: Specification
     of: str
+    axis: str = ""  # what the rows are, if not the specification's own quantity
 
 
 def overlay(pictures: Mapping[str, Picture], ax: Axes | None) -> Axes:
@@ -108,7 +109,7 @@ def _x_label(picture: Picture) -> str:
 
 
 def _y_label(pictures: list[Picture]) -> str:
-    axes = {wording.axis(each.specification, each.of) for each in pictures}
+    axes = {each.axis or wording.axis(each.specification, each.of) for each in pictures}
     first = pictures[0]
     label = axes.pop() if len(axes) == 1 else wording.quantity(first.specification, first.of)
     return textwrap.fill(style.text(label), 42)

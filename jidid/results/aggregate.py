@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jidid.analyses.functional import Functional, as_functional, influence_gap
 from jidid.analyses.sensitivity import Sensitivity, sensitivity
 from jidid.errors import InputError, listing, show
 from jidid.inference.aggregation import Aggregation, plan_aggregation
@@ -122,6 +123,14 @@ class Aggregate(Result):
         top, bottom = (each[ratio] for each in self._ratios)
         sets = anderson_rubin(top, bottom, self._level(level))
         return PrintedFrame({plan.labels.name: plan.labels[ratio], **sets})
+
+    def functional(self) -> Functional:
+        """These rows as a pure JAX function of a multiplier for each unit. See `Fit.functional`."""
+        return as_functional(self._record, self._aggregation.rows)
+
+    def check_influence(self) -> float:
+        """As `Fit.check_influence`, for these rows, with the influence of their weights."""
+        return influence_gap(self._record, self._aggregation.rows)
 
     def sensitivity(
         self,

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jidid.analyses import diagnostics, instrument
 from jidid.analyses.bloom import Bloom, bloom
 from jidid.analyses.bootstrap import bootstrapped
+from jidid.analyses.functional import Functional, as_functional, check_cells
 from jidid.analyses.heterogeneity import Heterogeneity, heterogeneity
 from jidid.analyses.leave_one_out import LeaveOneOut, leave_one_out
 from jidid.analyses.rebase import rebased, steady_drift
@@ -80,12 +81,42 @@ class CellResult(Result):
         return pd.DataFrame(values, ids, self._index())
 
     def check_influence(self) -> float:
-        """The largest gap between the blocks' influence and the autodiff Gateaux derivative.
+        """The largest gap between the blocks' influence and the Jacobian of `functional()`.
 
-        It is relative to the largest influence in the cell, and near 1e-10 when all is well. With
-        `variance="eif"` or cross-fitting, both routes hold the nuisances fixed.
+        It covers every reduced form, first stage and cohort size, is relative to the largest
+        influence on each, and is near 1e-10 when all is well. With `variance="eif"` or
+        cross-fitting, both routes hold the nuisances fixed.
         """
-        return diagnostics.check_influence(self._record)
+        return check_cells(self._record)
+
+    def functional(
+        self, kind: str | None = None, *, of: str = "estimate", **options: Any
+    ) -> Functional:
+        """The estimator as a pure JAX function, from a multiplier for each unit to the estimates.
+
+        It gives what `estimate` would with each unit's weight multiplied so, every GLM fitted anew.
+        The units are in the order of `influence()`, and in cross-sections they are the rows. At
+        ones it gives `to_frame()[of]`, and its Jacobian there is the influence function over n, as
+        under `variance="full"`. `vmap` over random multipliers is a bootstrap.
+
+        A row that has no estimate is NaN, with a zero derivative. So is one that needs a cell that
+        the multipliers make fail. The function works in double precision, and returns JAX's
+        current one. It holds each cell's rows in memory, and refuses to hold more than 1 GB.
+        Learners and `absorb` are refused too.
+
+        >>> pooled, ones = fit.functional("pooled"), jnp.ones(len(fit.influence()))
+        >>> jax.jacrev(pooled)(ones), pooled(ones.at[7].set(0.0))
+
+        Args:
+            kind: as in `aggregate`, whose rows the function then gives. None: the cells.
+            of: "estimate", "reduced_form" or "first_stage".
+            options: the other arguments of `aggregate`.
+        """
+        if kind is not None or options:
+            return self.aggregate(kind or "dynamic", of=of, **options).functional()  # type: ignore[attr-defined]
+        cells, present = self._record.cells, ~np.isnan(self._estimates(of).value)
+        rows = np.flatnonzero(present)
+        return as_functional(self._record, lambda x: cells.read(x, of, rows), present)
 
     def anderson_rubin(self, level: float | None = None) -> pd.DataFrame:
         """Confidence sets that stay valid under a weak first stage, for cells after exposure.

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jidid.analyses.difference import difference
+from jidid.analyses.functional import Functional, as_functional, influence_gap
 from jidid.errors import InputError, listing, naming, show
 from jidid.inference.hypotheses import Test, contrast_test
 from jidid.inference.selection import Request
 from jidid.inference.state import Estimates, stacked
+from jidid.influence.block import join
 from jidid.notes import Note, collecting, warn
 from jidid.report import display, plots, style
 from jidid.results.aggregate import Aggregate
@@ -138,6 +140,20 @@ class Aggregates(Result, _ByPart[Aggregate]):
     def test_equal(self) -> Test:
         """A joint test that all groups have the same effect in every row that they share."""
         return _test_equal(self._estimates(), self._index())
+
+    def functional(self) -> Functional:
+        """All rows as a pure JAX function of a multiplier for each unit. See `Fit.functional`."""
+        return as_functional(self._record, self._all_rows)
+
+    def check_influence(self) -> float:
+        """As `Fit.check_influence`, for these rows, with the influence of their weights."""
+        return influence_gap(self._record, self._all_rows)
+
+    def _all_rows(self, state: Any) -> Any:
+        parts = (state[self._record.entries(at)] for at in range(len(self)))
+        return join(
+            [each._aggregation.rows(x) for each, x in zip(self._members, parts, strict=True)]
+        )
 
     def _keys(self) -> dict[str, Any]:
         labels = [each._aggregation.labels for each in self._members]

@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jidid.errors import InputError, check_choice, check_fraction, check_integer, check_window
+from jidid.errors import (
+    InputError,
+    check_choice,
+    check_fraction,
+    check_integer,
+    check_window,
+    counted,
+)
 from jidid.inference.bands import DEFAULT_DRAWS, Band, simultaneous_band
+from jidid.inference.delta import transform
 from jidid.inference.hypotheses import Test, linear_test
 from jidid.inference.state import FEW_CLUSTERS, Estimates, t_quantile
 from jidid.notes import Kind, Note, as_strings, warn
 from jidid.passes.multipliers import TWO_POINT, multiplier_draws
 from jidid.report import display, tables, wording
-from jidid.report.plots import Picture
+from jidid.report.plots import Picture, overlay
 from jidid.report.sheet import Sheet
 from jidid.results.record import Record
 from jidid.results.rows import open_rows
 from jidid.specification import Facts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_BAND_DRAWS = 10_000_000
 # Two-point multipliers keep every row's error in every draw, and this many take 2 GB.
@@ -193,6 +205,59 @@ class Result(tables.Tabular):
         """
         return linear_test(self._estimates(of), self._keys(), hypothesis, value)
 
+    def apply(
+        self,
+        function: Callable[..., Any],
+        labels: Sequence[Any] | str | None = None,
+        of: str | Sequence[str] = "estimate",
+    ) -> Applied:
+        """Any smooth function of these rows, as a result with errors, bands, tests and tables.
+
+        The errors come from the delta method, or after `bootstrap` from the function of each draw.
+        It needs no data, so it works on a saved fit.
+
+        >>> study.apply(lambda rows: rows[1] / rows[0], "persistence")
+        >>> study.apply(lambda top, bottom: top - bottom, of=("reduced_form", "first_stage"))
+
+        Args:
+            function: written with `jax.numpy`. It gets an array with an entry for each row of
+                `to_frame()`, NaN where there is no estimate, and returns a number or a vector.
+            labels: a name for each number that it returns. Without them, a function that works row
+                by row keeps the rows' own.
+            of: the column of `to_frame()` that it gets, or several, with one argument for each.
+        """
+        names = [of] if isinstance(of, str) else list(of)
+        if not callable(function) or not names:
+            raise InputError("Pass a function of the rows, as in apply(jnp.exp, of='estimate').")
+        found = transform(function, [self._column(name) for name in names])
+        name = getattr(function, "__name__", "")
+        name = name if name.isidentifier() else "Function"
+        keys = self._keys_of(len(found.estimates.value), labels, found.row_by_row)
+        facts = replace(self._facts, notes=(*self._facts.notes, *found.notes))
+        warn(found.notes)
+        return Applied(self._record, facts, keys, found.estimates, name, self._title())
+
+    def _column(self, name: str) -> Estimates:
+        """The estimates behind a column of the frame."""
+        sides = self._sides() if name in ("reduced_form", "first_stage") else None
+        if sides is not None:
+            return sides[name == "first_stage"]
+        return self._estimates(None if name == "estimate" else name)
+
+    def _keys_of(self, count: int, labels: Any, row_by_row: bool) -> dict[str, Any]:
+        """For the rows of a function of these."""
+        if labels is None and row_by_row:
+            return self._keys()
+        if labels is None:
+            labels = range(count)
+        labels = list(labels) if np.iterable(labels) and not isinstance(labels, str) else [labels]
+        if len(labels) != count or len(set(labels)) != count:
+            raise InputError(
+                f"The function returns {counted(count, 'number')}, and the labels are {labels}. "
+                "Give each number a label of its own."
+            )
+        return {"term": pd.Index(labels, tupleize_cols=False)}
+
     def _level(self, level: float | None) -> float:
         if level is not None:
             check_fraction("level", level, 0.95)
@@ -257,6 +322,53 @@ class Result(tables.Tabular):
         if cluster is None:
             return {"vcov_type": "hetero", "clustervar": None}
         return {"vcov_type": "cluster", "clustervar": display.harmless(wording.name_of(cluster))}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Applied(Result):
+    """The result of `apply`: a function of another result's rows.
+
+    Its rows have a joint covariance, so `bands`, `test`, `jidid.table` and a further `apply` all
+    work on it.
+
+    >>> study.apply(jnp.expm1).plot()   # effects on a logarithm, as proportions
+    """
+
+    _own_facts: Facts
+    _labels: dict[str, Any]
+    _rows: Estimates
+    _name: str
+    _argument: str  # the title of the result that it is a function of
+
+    def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:
+        """The rows, with pointwise intervals and simultaneous bands."""
+        return overlay({"": self._picture(None, bands)}, ax)
+
+    @property
+    def _facts(self) -> Facts:
+        return self._own_facts
+
+    def _keys(self) -> dict[str, Any]:
+        return self._labels
+
+    def _estimates(self, of: str | None = None) -> Estimates:
+        if of not in (None, "estimate"):
+            raise InputError(f"A function of a result has no {of!r}. Leave out of=.")
+        return self._rows
+
+    def _quantity(self) -> str:
+        return self._name
+
+    def _title(self) -> str:
+        return f"{self._name} of: {self._argument}"
+
+    def _picture(self, window: Any, bands: bool) -> Picture:
+        picture = super()._picture(window, bands)._replace(axis=self._name)
+        if len(picture.keys) == 1 or picture.keys == ["cohort", "time"]:
+            return picture
+        # The rows of several parts go along one axis, by name.
+        names = [display.label(row) for row in picture.rows[picture.keys].itertuples(False, None)]
+        return picture._replace(rows=picture.rows.assign(row=names), keys=["row"])
 
 
 def side_columns(top: Estimates, bottom: Estimates) -> dict[str, Float[np.ndarray, " rows"]]:

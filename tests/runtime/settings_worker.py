@@ -11,7 +11,7 @@ from common import fit
 import jidid
 from jidid import influence
 from jidid.nuisance import jax_learners
-from jidid.passes import gateaux
+from jidid.passes import reweighting
 
 
 def table():
@@ -68,7 +68,7 @@ def watch_devices():
     watch(jax.stages.Compiled, "__call__")
     watch(jax_learners, "_train")
     watch(jax_learners, "_tuned_ridge")
-    watch(gateaux, "_gateaux")
+    watch(reweighting, "_slopes_on_their_own")
     return used
 
 
