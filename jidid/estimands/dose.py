@@ -101,6 +101,7 @@ class ThroughOrigin(Estimand):
     """sum z change / sum z^2, for doses that have been centred already."""
 
     _needs_controls = False
+    _shows_all_leverage = False  # the centring has its own
 
     def formula(self, cell: Cell) -> Ratio:
         dose = cell.value(DOSE, "now")

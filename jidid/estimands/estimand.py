@@ -56,6 +56,8 @@ class Estimand:
     # Whether a group's own level cancels in each variable that has a regression, so that it may be
     # subtracted. It holds for the class that says so, and not for its subclasses.
     _levels_cancel = False
+    # Whether all that was fitted to the rows is in the formula, so that it shows their leverage.
+    _shows_all_leverage = True
 
     def variables(
         self, data: Mapping[str, Float[np.ndarray, " rows"]], component: Any

@@ -28,6 +28,7 @@ class Slope(NamedTuple):
     outcome: str  # the variable that plays that part
     terms: tuple[int, ...]  # of the first output
     outcome_terms: tuple[int, ...]  # those of them that read the outcome
+    shows_all_leverage: bool
 
 
 def as_slope(program: Program) -> Slope | None:
@@ -51,7 +52,8 @@ def as_slope(program: Program) -> Slope | None:
         if not regressors or not regressors <= others[0]:
             return None
     terms = program.output_terms[0]
-    return Slope(outcome, terms, tuple(t for t in terms if outcome in program.term_variables[t]))
+    outcome_terms = tuple(t for t in terms if outcome in program.term_variables[t])
+    return Slope(outcome, terms, outcome_terms, program.estimand._shows_all_leverage)
 
 
 def low_and_high(design: Design, program: Program) -> Float[np.ndarray, "cells 2 variables"]:

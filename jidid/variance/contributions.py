@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jidid.passes.response import NO_RESPONSE
+from jidid.passes.response import NO_RESPONSE, Slope
 from jidid.runtime.arrays import shares_of
 from jidid.variance.arm_sums import ArmSums
 from jidid.variance.blocks import Block
@@ -52,16 +52,22 @@ def list_contributions(
     hats: Sequence[Hat],
     noises: Sequence[ByCluster],
     sums: dict[int, ArmSums],
-    *,
-    slope: bool,
+    slope: Slope | None,
 ) -> dict[int, Contribution]:
     found = {
         arm: Contribution(each, *np.zeros((5, *each.response.shape))) for arm, each in sums.items()
     }
     for block, hat, noise in zip(blocks, hats, noises, strict=True):
         response = np.where(np.abs(block.response) > IGNORED, block.response, 0.0)
-        if slope:
-            rescaling = rescale_slope(response, hat, noise, block.sizes.weight, block.side)
+        if slope is not None:
+            rescaling = rescale_slope(
+                response,
+                hat,
+                noise,
+                block.sizes.weight,
+                block.side,
+                exact_hat=slope.shows_all_leverage,
+            )
         elif block.has_large_arm(0):
             rescaling = Rescaling.none(response, noise)
         else:
@@ -88,9 +94,9 @@ def list_contributions(
     return found
 
 
-def _extra_leverage(block: Block, hat: Hat, slope: bool) -> ByCluster:
+def _extra_leverage(block: Block, hat: Hat, slope: Slope | None) -> ByCluster:
     """H_cc, less the cluster's share in its side's mean."""
-    if not slope:
+    if slope is None:
         return hat.leverage - hat.right[..., 0]
     share = sum(shares_of(block.sizes.weight * (block.side == at)) for at in set(block.side))
     # A cluster that the slope all but passes through has no residual to lend.

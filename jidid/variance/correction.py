@@ -94,7 +94,7 @@ def _rescale_small_arms(
         chosen = np.flatnonzero(subgroup == by)
         by_size[by] = fit_noise_by_size([blocks[at] for at in chosen], [hats[at] for at in chosen])
     noises = [noise_of(b.sizes, by_size[by]) for b, by in zip(blocks, subgroup, strict=True)]
-    contributions = list_contributions(blocks, hats, noises, sums, slope=slope is not None)
+    contributions = list_contributions(blocks, hats, noises, sums, slope)
     return SmallArms(rosters, contributions, by_size, unit)
 
 

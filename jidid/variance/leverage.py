@@ -28,6 +28,9 @@ LEAST_DF = 3.0
 # A side with this many clusters lacks df only because a few of them have large doses. Those are the
 # noisiest if effects differ, so they should not borrow from the rest.
 _ENOUGH_FOR_A_SLOPE = 10
+# There, unequal effects are part of the noise, and a residual is scaled up from as little as this.
+# That needs an exact hat, since a small error in a leverage near 1 is a large one in its factor.
+_LEAST_RESIDUAL_OF_A_DOSE = 0.01
 # Room for rounding, so that four equal clusters borrow nothing.
 ROUNDING = 1e-9
 
@@ -109,34 +112,44 @@ def rescale_contrast(response: ByCluster, hat: Hat, noise: ByCluster) -> Rescali
     The factor s_c / C_cc makes each squared influence unbiased for a_c^2 s_c. A side with under
     `LEAST_DF` degrees of freedom keeps the share sqrt(df / LEAST_DF) of that estimate.
     """
-    whole = _cr2(response, hat, noise, hat.residual_share(noise))
+    whole = _cr2(response, hat, noise, hat.residual_share(noise), LEAST_RESIDUAL)
     variance, squares = response**2 * noise, whole.dispersion**2
     kept = _share_kept(variance.sum(-1, keepdims=True), squares.sum(-1, keepdims=True))
     return Rescaling(*(kept * part for part in whole))
 
 
 def rescale_slope(
-    response: ByCluster, hat: Hat, noise: ByCluster, weight: ByCluster, side: Int[np.ndarray, " n"]
+    response: ByCluster,
+    hat: Hat,
+    noise: ByCluster,
+    weight: ByCluster,
+    side: Int[np.ndarray, " n"],
+    *,
+    exact_hat: bool,
 ) -> Rescaling:
     """The same on a whole cell, with two differences.
 
     No influence is shrunk, since a response can be near zero by chance while the influence is not.
     And a side gives up a share only if it has few clusters, and it and the cell both lack df.
     """
-    whole = _cr2(response, hat, noise, np.minimum(hat.residual_share(noise), 1.0))
-    variance, squares = response**2 * noise, whole.dispersion**2
     member = side[:, None] == np.arange(side.max() + 1)
+    clusters = effective_clusters(weight @ member, weight**2 @ member)
+    enough = clusters * (1 + ROUNDING) >= _ENOUGH_FOR_A_SLOPE
+    least = np.where(enough & exact_hat, _LEAST_RESIDUAL_OF_A_DOSE, LEAST_RESIDUAL)[..., side]
+    whole = _cr2(response, hat, noise, np.minimum(hat.residual_share(noise), 1.0), least)
+    variance, squares = response**2 * noise, whole.dispersion**2
     kept = np.maximum(
         _share_kept(variance @ member, squares @ member),
         _share_kept(variance.sum(-1, keepdims=True), squares.sum(-1, keepdims=True)),
     )
-    clusters = effective_clusters(weight @ member, weight**2 @ member)
-    kept = np.where(clusters * (1 + ROUNDING) >= _ENOUGH_FOR_A_SLOPE, 1.0, kept)
+    kept = np.where(enough, 1.0, kept)
     return Rescaling(*(kept[..., side] * part for part in whole))
 
 
-def _cr2(response: ByCluster, hat: Hat, noise: ByCluster, residual: ByCluster) -> Rescaling:
-    factor = np.where(residual > NO_RESIDUAL, 1 / np.maximum(residual, LEAST_RESIDUAL), 0.0)
+def _cr2(
+    response: ByCluster, hat: Hat, noise: ByCluster, residual: ByCluster, least: ByCluster | float
+) -> Rescaling:
+    factor = np.where(residual > NO_RESIDUAL, 1 / np.maximum(residual, least), 0.0)
     return Rescaling(factor, factor * residual, hat.dispersion(noise, response**2 * factor))
 
 

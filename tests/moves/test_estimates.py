@@ -128,11 +128,13 @@ def test_twfe_allows_for_a_few_large_doses():
 
 
 def test_a_dose_that_borrows_for_its_leverage_says_so():
-    result, _ = dosed(np.append(np.linspace(1, 2, 39), 30))
+    result, change = dosed(np.append(np.linspace(1, 1.1, 39), 31))
     assert noted(result, "In cohort 2, a few clusters have so much leverage")
     assert not noted(result, "single cluster")
     regression = result.twfe()
     assert noted(regression, "leverage in this regression") and not noted(regression, "cohort 2")
+    # The line all but passes through the last state, whose noise is as large as the others'.
+    assert regression.se == pytest.approx(change[:-1].std() / 30, rel=0.1)
 
 
 def test_the_papers_instrument_is_the_papers_design(panel):

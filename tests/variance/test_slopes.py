@@ -68,6 +68,16 @@ def test_a_slope_has_the_standard_error_and_df_of_cr2(method, regressors):
     np.testing.assert_allclose(cell[["se", "df"]].astype(float), [se, df], rtol=1e-6)
 
 
+def test_the_state_with_most_of_the_leverage_keeps_its_own_residual():
+    """If effects differ it is the noisiest state, so the others' noise cannot stand in for its."""
+    units = draw()
+    units.loc[0, "dose"] = 40.0
+    centred = units["dose"] - units["dose"].mean()
+    assert centred[0] ** 2 > 0.85 * (centred**2).sum()
+    cell = fit(units, FromMoments()).to_frame().iloc[0]
+    np.testing.assert_allclose(cell[["se", "df"]].astype(float), cr2(units, []), rtol=1e-6)
+
+
 def test_one_dosed_state_borrows_the_noise_of_the_others():
     units = draw(exposed=1, controls=12)
     result = fit(units, FromMoments())
