@@ -49,7 +49,7 @@ WIDTH = Grid(
     "columns compare the mean interval with the estimates' standard deviation. Where a first "
     "stage can come near zero, a few draws decide both of those. The typical widths are "
     "steadier: they compare the median interval with the error that 95% of the estimates stay "
-    "within.",
+    "within. A blank was not measured.",
     ("Design",),
     ("Cells", "Event times", "Overall", "Typical: cells", "Typical: overall"),
 )
