@@ -17,6 +17,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import grids
 import numpy as np
@@ -26,13 +27,17 @@ from questions import CASES, Case
 from states import EFFECT
 
 import jidid
+from jidid.inference import pretest
 
 NUMBERS = ["estimate", "ci_low", "ci_high"]
 DRAWS_TO_ONE_FOR_POWER = 5
 
 
 def summarise(kind: str, fit: jidid.Fit) -> pd.DataFrame:
-    """A line for each interval and test: what it is, its key, and its numbers."""
+    """A line for each interval and test: what it is, its key, and its numbers.
+
+    An interval that is missing does not cover, and a test without a p-value rejects.
+    """
     cells, study = fit.to_frame(), fit.aggregate("dynamic")
     overall = (study if kind == "dynamic" else fit.aggregate(kind)).overall
     rows, sets = study.bands(2000), fit.anderson_rubin()
@@ -45,7 +50,7 @@ def summarise(kind: str, fit: jidid.Fit) -> pd.DataFrame:
         "overall": [[getattr(overall, name) for name in NUMBERS]],
         "set": covered[:, None].repeat(3, axis=1),
         "band": [[float(band)] * 3],
-        "pretest": [[float(p < 0.05)] * 3 for p in fit.pretest()["p_value"]],
+        "pretest": [[float(not p >= 0.05)] * 3 for p in fit.pretest()["p_value"]],
     }
     lines = [(what, at, *line) for what, part in parts.items() for at, line in enumerate(part)]
     return pd.DataFrame(lines, columns=["what", "key", *NUMBERS])
@@ -124,7 +129,9 @@ def rows_of(draws: int, inference: str, study: Design | Case) -> dict[grids.Grid
     if isinstance(study, Case):
         figures = case_figures(study, draws, inference)
     else:
-        figures = design_figures(study, draws, inference)
+        # No grid shows the detectable drift, and its search would take much of a draw's time.
+        with mock.patch.object(pretest, "largest_t_detects", lambda *_: np.nan):
+            figures = design_figures(study, draws, inference)
     return {grid: {key_of(study): tuple(row)} for grid, row in figures.items()}
 
 
