@@ -129,6 +129,11 @@ def estimate(
     ...                      cohort="first_exposed", unit="id", covariates=["age"])
     >>> fit.aggregate("dynamic").bands()
 
+    Say who was exposed, and when, in one of three ways: by `cohort`, by `exposed` with `start`, or
+    by `instrument`. The manual's page "Which call fits my design?" (docs/designs.md) has a call for
+    each common design. A study may have up to 10,000 cells, 1,000 periods and 1,000 covariate
+    columns.
+
     Args:
         data: a pandas, polars or pyarrow table in long format, or a path. Parquet is streamed.
         outcome: a column, or an expression such as "log(wage)". A list gives `Fits`.
@@ -136,8 +141,10 @@ def estimate(
         treatment: a column or an expression. Left out, the estimates are plain
             difference-in-differences effects.
         cohort: each unit's first exposed period; 0, missing or infinite for the never exposed.
-        exposed, start: in place of `cohort`, a 0/1 column or expression and the period from
-            which its 1s are exposed; or any column, and a dict from its values to their periods.
+        exposed: in place of `cohort`, a 0/1 column or expression that marks the exposed group; or
+            any column whose values `start` lists.
+        start: the period from which that group is exposed, or a dict from the values of `exposed`
+            to their periods.
         instrument: in place of `cohort`, a column or an expression with the instrument's value in
             each period. It may be 0 or 1, a dose, or a tax that rises and falls.
         instrument_by: the column at which exposure is assigned. Cross-sections need it.
@@ -148,7 +155,8 @@ def estimate(
         treatment_data: another table or path, from which the first stage is estimated. Clusters or
             units with the same label in both tables are the same.
         unit: a column, or a list that makes one id. Left out, the rows are cross-sections.
-        covariates: column names, or a formula such as "age + I(age**2) + C(region)".
+        covariates: column names, or a formula such as "age + I(age**2) + C(region)". In a panel,
+            "change(x)" is the change in x between a cell's two periods.
         weights: sampling weights.
         cluster: the independent draws; by default the units, or else the rows. A list makes one
             id, and is not two-way clustering.
@@ -168,7 +176,7 @@ def estimate(
         placebo: add the cells before exposure.
         base_period: placebo cells start from the "universal" base, or from the previous period
             ("varying").
-        anticipation: how many periods before exposure may already be affected.
+        anticipation: how many periods before exposure may already be affected, up to 1,000.
         horizon: keep the cells with event times from low to high.
         unbalanced: each cell takes the units seen in its two periods ("pairs"), only those seen
             in all periods ("complete"), or all rows as cross-sections ("pooled").
@@ -176,8 +184,9 @@ def estimate(
         overlap: if a category of the covariates has exposed and no control in a cell, the cell can
             "fail", or "drop" those exposed.
         by: estimate within each value of this column.
-        folds: a count or a column, for "dml" (5 unless given). It cross-fits an `Estimand` too.
-        repeats: how many splits into folds to average.
+        folds: a count up to 100 or a column, for "dml" (5 unless given). It cross-fits an
+            `Estimand` too.
+        repeats: how many splits into folds to average, up to 1,000.
         seed: for the folds and the learners.
         level: of intervals and bands.
         devices: "all", a platform, a count, or JAX devices to share the tiles between.

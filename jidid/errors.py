@@ -12,7 +12,7 @@ SEE_DESIGNS = 'See "Which call fits my design?" in the manual (docs/designs.md).
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message gives the cause and the fix."""
+    """A `ValueError`: the data or an option cannot be used. It gives the cause and the fix."""
 
     def __init__(self, cause: str = "", *more: Any, advice: str = "") -> None:
         super().__init__(f"{cause} {advice}" if advice else cause, *more)
@@ -21,7 +21,10 @@ class InputError(ValueError):
 
 
 class JididWarning(UserWarning):
-    """Something that a reader of the results should know. It is kept in `notes` too."""
+    """Something that a reader of the results should know. It is kept in `notes` too.
+
+    A note that only says how to read a result is printed with it, and raises no warning.
+    """
 
 
 @contextmanager

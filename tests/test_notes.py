@@ -35,7 +35,7 @@ def test_a_column_named_like_a_note_keeps_its_notes_through_rebasing():
     data = states({3: 30, 0: 30}).rename(columns={"outcome": "zero first stage"})
     data.loc[0, "zero first stage"] = None
     result = fit(data, outcome="zero first stage", covariates=None, placebo=True)
-    assert noted(result.rebase("mean"), "Dropped 1 of")
+    assert noted(result.rebase("mean"), "dropped 1 of")
 
 
 def test_cells_that_fail_from_one_cause_get_one_note():

@@ -94,7 +94,11 @@ class TWFE(Result):
 
     @property
     def decomposition(self) -> pd.DataFrame | None:
-        """The comparisons whose weighted mean is the estimate; None without balance."""
+        """The comparisons whose weighted mean is the estimate; None without balance.
+
+        A row compares an `exposed` cohort with a `control` one, which by its `kind` is never, not
+        yet or already exposed. It has a `weight`, and an `estimate` with its two parts.
+        """
         return None if self._comparisons is None else self._comparisons.copy()
 
     def plot(self, ax: Axes | None = None, *, bands: bool = True) -> Axes:

@@ -213,8 +213,5 @@ def _without_base_period(cohorts: Ticks, periods: Ticks, clock: Clock, rules: Ru
     if not early.any():
         return []
     names = listing(map(clock.name, cohorts[early]))
-    text = (
-        "Cohorts without a base period, which is a period before their exposure, are dropped: "
-        f"{names}."
-    )
+    text = f"Cohorts without a base period before their exposure are dropped: {names}."
     return [Note(Kind.LEFT_OUT, text)]

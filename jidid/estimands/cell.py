@@ -77,6 +77,7 @@ class Cell:
         return self._source.component()
 
     def has(self, variable: str) -> bool:
+        """Whether the fit has this variable. Plain difference-in-differences has no "treatment"."""
         return variable in self._setting.variables
 
     def value(self, variable: str, period: str | None = None) -> PerRow:

@@ -35,6 +35,7 @@ class Test(NamedTuple):
 
     @property
     def name(self) -> str:
+        """Which test this is: "Wald" or "sup-t"."""
         return "Wald"
 
 

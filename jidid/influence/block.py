@@ -54,6 +54,8 @@ class Block(eqx.Module):
     Every rule is linear in the influence, so the engine runs the same rules over a cell's totals,
     and aggregates run them over the cells.
 
+    Blocks support `+`, `-`, `*`, `/` and `**`, indexing, and `matrix @ block`.
+
     >>> ratio = mean(y) / mean(d)
     >>> ratio.value, ratio.se, ratio.apply(jnp.log).se
     """
@@ -77,6 +79,7 @@ class Block(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of the value."""
         return np.shape(self.value)
 
     @property
@@ -162,6 +165,7 @@ class Block(eqx.Module):
         return (self[position] for position in range(len(self)))
 
     def sum(self, axis: int | None = None) -> Block:
+        """The sum of the value's entries, along one axis or all."""
         every = tuple(range(len(self.shape)))
         axes = every if axis is None else every[axis]
         with float64():

@@ -186,6 +186,7 @@ class GLM(eqx.Module):
             return cls(family, as_float64(intercept), as_float64(slopes))
 
     def predict(self, x: Float[ArrayLike, "m k"]) -> Float[Any, " m"]:
+        """The mean of the response at each row of `x`."""
         with own_settings():
             return as_float64(self.family.mean(self.intercept + _matrix(x) @ self.coefficients))
 

@@ -72,6 +72,7 @@ class Ridge(_FamilyLearner):
 
     The penalty is the one among `penalties` with the least loss in `cv`-fold cross-validation
     inside the training rows. `family` defaults to logit for a propensity, and linear otherwise.
+    There may be up to 1,000 penalties, and `cv` may be up to 1,000.
 
     >>> jidid.estimate(..., method="dml", outcome_model=Ridge(), propensity_model=Ridge())
     """
@@ -92,6 +93,7 @@ class Ridge(_FamilyLearner):
         object.__setattr__(self, "penalties", tuple(self.penalties))
 
     def train(self, rows: Training) -> Predictor:
+        """Fit to the training folds. `estimate` calls this, and you need not."""
         standardise = rows.standardiser()
 
         def design(x: np.ndarray) -> np.ndarray:
@@ -138,6 +140,10 @@ class MLP(_FamilyLearner):
     ends after `patience` checks without a gain, and the best weights are kept. `family` defaults
     to logit for a propensity, and linear otherwise.
 
+    `width` may be up to 10,000, `depth` up to 100 and `batch_size` up to 1,000,000. Their product
+    may be up to 100,000,000, and the weights between layers may number up to 50,000,000.
+    `max_steps` may be up to 10,000,000, and `patience` up to 1,000,000.
+
     >>> jidid.estimate(..., method="dml", outcome_model=MLP(), propensity_model=MLP(width=16))
     """
 
@@ -174,6 +180,7 @@ class MLP(_FamilyLearner):
             )
 
     def train(self, rows: Training) -> Predictor:
+        """Fit to the training folds. `estimate` calls this, and you need not."""
         standardise, weight = rows.standardiser(), rows.normalised_weight()
         average = np.average(rows.y, weights=weight)
         # The network learns departures from the mean, in units that do not depend on the data's.

@@ -31,7 +31,7 @@ class Latex(str):
     >>> wage = jidid.Latex(r"$\Delta \log w$", "Change in log wage")
     >>> jidid.table([fit], labels={"dlw": wage}).to_latex()
 
-    Args:
+    Attributes:
         source: the LaTeX. Its braces and dollar signs must pair up, and a percent sign or an
             ampersand needs its backslash.
         text: what to show in the formats that are not LaTeX, such as Word. By default they show

@@ -55,7 +55,20 @@ class CellResult(Result):
         return 0 if self._record.bootstrap is None else self._record.bootstrap.failed_draws
 
     def to_frame(self) -> pd.DataFrame:
-        """A new pandas frame with a row for each cell, sorted by cohort and then time."""
+        """A new pandas frame with a row for each cell, sorted by cohort and then time.
+
+        Its columns are:
+
+        - `cohort` and `time`, which name the cell.
+        - `estimate`, `se`, `ci_low`, `ci_high` and `p_value`. A placebo cell has none of these.
+        - `first_stage`, `first_stage_se`, `reduced_form` and `reduced_form_se`.
+        - `n_exposed` and `n_control`. They count units in a panel, and the rows of the cell's two
+          periods in cross-sections.
+        - `status`, which is "ok", "placebo", "zero first stage", or the reason why the cell failed.
+        - `df`, the degrees of freedom of the interval, which are infinite for a normal one.
+        - `mean_move`, `n_up` and `n_down`, if the instrument is a dose or moves again. They give
+          the mean size of the move, and count those who moved each way.
+        """
         cells, columns = self._record.cells, self._keys() | self._estimates().columns(self.level)
         for side in _SIDES[::-1]:
             if side == "reduced_form" and not self._record.specification.has_reduced_form:
@@ -129,7 +142,19 @@ class CellResult(Result):
         return PrintedFrame(frame.reset_index(drop=True))
 
     def diagnostics(self) -> pd.DataFrame:
-        """For each cell: overlap, the controls' weights, balance, trimming and convergence."""
+        """For each cell: overlap, the controls' weights, balance, trimming and convergence.
+
+        A control's weight w is its sampling weight times its odds of being exposed. After `cohort`
+        and `time`, the columns are:
+
+        - `propensity_min` and `propensity_max`, over the cell's exposed and controls.
+        - `effective_controls`, which is (sum of w)^2 / (sum of w^2).
+        - `largest_weight`, the largest share of the sum of w that one control has.
+        - `imbalance_before` and `imbalance_after`, the largest standardised difference in a
+          covariate's mean, without the odds and with them. `balance` has each covariate's.
+        - `trimmed`, the number of controls above `trim`.
+        - `converged` and `newton_steps`, of the cell's models.
+        """
         return diagnostics.by_cell(self._record, self._keys())
 
     def balance(self) -> pd.DataFrame:
@@ -140,7 +165,7 @@ class CellResult(Result):
         """This result, with inference from a weighted bootstrap that refits every GLM.
 
         Each cluster gets a standard exponential weight. Standard errors come from the draws'
-        interquartile range. It takes at most 1,000,000 draws.
+        interquartile range. It takes at most 1,000,000 draws, or fewer if they would fill 2 GB.
         """
         return type(self)(bootstrapped(self._record, draws, seed))
 
@@ -286,6 +311,8 @@ class Fit(CellResult):
 
     def heterogeneity(self, terms: str | Sequence[str]) -> Heterogeneity:
         """The best linear projection of the compliers' effect on a formula's terms.
+
+        It takes up to 30 terms.
 
         >>> fit.heterogeneity("age + C(sex)").test_slopes()
         """

@@ -118,7 +118,13 @@ class Result(tables.Tabular):
         return self._facts.sample_frame()
 
     def to_frame(self) -> pd.DataFrame:
-        """A new pandas frame: the keys, `estimate`, `se`, `ci_low`, `ci_high`, `p_value`, `df`."""
+        """A new pandas frame with a row for each estimate.
+
+        After the columns that name a row come `estimate`, `se`, `ci_low`, `ci_high` and `p_value`.
+        Then `df` has the interval's degrees of freedom, which are infinite for a normal one. Rows
+        that are ratios end with `first_stage`, `first_stage_se`, `reduced_form`, `reduced_form_se`
+        and `F`, the square of the first stage's t-statistic.
+        """
         frame, sides = self._frame(None), self._sides()
         if sides is None:
             return frame
@@ -154,9 +160,11 @@ class Result(tables.Tabular):
         reject more, as it draws the band again without those rows.
 
         The multiplier bootstrap takes 9,999 `draws` unless told otherwise, and at most 10,000,000.
-        "mammen" and "rademacher" draw one multiplier for each cluster, and so need the rows. A
-        result of `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal scale:
-        each row takes the quantile of its own t distribution that has the same tail.
+        "mammen" and "rademacher" draw one multiplier for each cluster, and so need the rows. They
+        keep every draw, and take no more than fit in 2 GB.
+
+        A result of `bootstrap` uses its own draws. `attrs["critical_value"]` is on the normal
+        scale: each row takes the quantile of its own t distribution that has the same tail.
         """
         check_choice("multipliers", multipliers, ("gaussian", *TWO_POINT))
         estimates = self._estimates(of)

@@ -3,7 +3,8 @@
 Every simulator returns a long frame with `unit`, `time`, `cohort` (0 for never), `treatment`,
 `outcome` and the covariates. With `panel=False` each of the n units is seen in one random period.
 `group=True` adds a 0/1 `group`, whose effect is half as large where it is 1. `truth=True` adds the
-potential outcomes and treatments, from which `true_effects` computes the LATTs.
+potential outcomes and treatments, from which `true_effects` computes the LATTs. A table may have up
+to 500,000,000 rows.
 """
 
 from typing import Any

@@ -24,7 +24,7 @@ def test_the_answer_comes_first_and_no_python(tmp_path):
         "Sample",
     ]
     assert not re.search(r"fit\.\w|\w\(\)|<b>y|propensity|http", text) and "&lt;b&gt;y" in text
-    assert text.count("Dropped 1 of") == text.count("borrow from") == 1
+    assert text.count("dropped 1 of") == text.count("borrow from") == 1
     assert "There is no decomposition" in text and 'class="absent"' not in text
 
 

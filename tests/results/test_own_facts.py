@@ -32,7 +32,7 @@ def test_a_subgroup_has_its_own_rows_and_notes(thirds):
     assert counts(fits, "Observations") == [80, 76, 76] and counts(fits, "Clusters") == [20, 19, 19]
     for text, where in [("missing outcome", [1]), ("without a base", [2]), ("not binary", [1, 2])]:
         assert [group for group in fits if noted(fits[group], text)] == where
-    assert fits.sample["rows"].sum() == len(thirds) and noted(fits, "Dropped 8 of 240")
+    assert fits.sample["rows"].sum() == len(thirds) and noted(fits, "dropped 8 of 240")
 
 
 def test_a_difference_counts_a_shared_cluster_once(thirds, tmp_path):

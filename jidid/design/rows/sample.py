@@ -155,7 +155,8 @@ def dropped_rows(lines: Mapping[str, Counts]) -> list[Note]:
         return []
     supplied = sum(counts.rows for counts in lines.values())
     reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
-    text = f"Dropped {sum(dropped.values()):,} of {counted(supplied, 'row')}: {reasons}."
+    why = f": {reasons}" if len(dropped) > 1 else f" ({next(iter(dropped))})"
+    text = f"The fit dropped {sum(dropped.values()):,} of {counted(supplied, 'row')}{why}."
     return [Note(Kind.DROPPED_ROWS, text, "See fit.sample.")]
 
 
