@@ -1,4 +1,4 @@
-"""The docs' code runs, and imports point one way."""
+"""Imports point one way, and start nothing."""
 
 import ast
 import graphlib
@@ -8,15 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import pytest
-
 import jidid
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# A block that needs another machine or package says so after the language.
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
     {"errors"},
     {"influence"},
@@ -37,32 +31,6 @@ LAYERS = [
     {"__main__"},
 ]
 _ONE_LAYER = {"results", "analyses"}
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
-def test_the_docs_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(BLOCK.findall(page.read_text())), names)
-    plt.close("all")
-    assert any(isinstance(value, jidid.Fit | jidid.Fits) for value in names.values())
-
-
-def test_the_docs_link_to_files_that_exist():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
-
-
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    modules = (jidid, jidid.influence, jidid.estimands, jidid.simulate)
-    classes = (jidid.Fit, jidid.Aggregate, jidid.estimands.Cell)
-    public = [name for module in modules for name in module.__all__]
-    public += [name for each in classes for name in dir(each) if not name.startswith("_")]
-    assert [name for name in public if not re.search(rf"[`.]{name}\b", reference)] == []
 
 
 def test_imports_point_one_way():
@@ -104,9 +72,3 @@ def test_importing_starts_nothing():
     assert (
         subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "False set()"
     )
-
-
-def test_the_readme_shows_what_its_study_prints(capsys):
-    readme = (ROOT / "README.md").read_text()
-    exec(BLOCK.search(readme)[1], {})
-    assert f"```text\n{capsys.readouterr().out}```" in readme

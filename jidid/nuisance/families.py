@@ -50,6 +50,7 @@ class Family:
         raise NotImplementedError
 
     def link(self, mean: Float[Any, "..."]) -> Float[Any, "..."]:
+        """The index at which the mean has this value: the inverse of `mean`."""
         raise NotImplementedError
 
     def slope(self, mean: Float[Any, "..."]) -> Float[Any, "..."]:

@@ -39,6 +39,8 @@ def experiment(description: str | None, number: int, replications: int) -> Itera
         arguments.tables.mkdir(parents=True, exist_ok=True)
         (arguments.tables / f"experiment-{number}.md").write_text(
             f"<!-- Written by scripts/replication/experiment_{number}.py. -->\n\n"
+            f"# Experiment {number}\n\n"
+            "[Replication](../replication.md) describes this experiment and what it shows.\n\n"
             f"![Estimates in each design](../img/experiment-{number}.png)\n\n"
             f"{printed.getvalue().rstrip()}\n"
         )
