@@ -26,10 +26,12 @@ nav:
       - simulation.md
   - Method and code:
       - method.md
+      - correction.md
       - estimands.md
       - architecture.md
   - Evidence:
       - performance.md
+      - validation/coverage.md
       - validation/tests.md
       - validation/r.md
       - Replication:
@@ -82,12 +84,13 @@ plugins:
             docstring_section_style: list
             extensions: [scripts/manual/docstrings.py]
             filters: public
+            group_by_category: false
             heading_level: 1
             inherited_members: true
-            members_order: source
-            merge_init_into_class: false
+            members_order: alphabetical
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_overloads: false
             show_root_heading: true
             show_source: false

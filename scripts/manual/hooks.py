@@ -55,9 +55,15 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
     home = _LINK.sub(lambda link: posixpath.relpath(link[0], "docs"), readme)
     files.append(File.generated(config, "index.md", content=home))
     for heading, members in _public().items():
-        for name in members:
+        for name, member in members.items():
             path = _page_of(name, heading)
-            files.append(File.generated(config, path, content=f"::: jidid.{name}"))
+            files.append(File.generated(config, path, content=_directive(name, member)))
+
+
+def _directive(name: str, member: Any) -> str:
+    """For mkdocstrings. A result's constructor is private, as its arguments' names say."""
+    private = member.is_class and any(each.name.startswith("_") for each in member.parameters)
+    return f"::: jidid.{name}\n    options:\n      merge_init_into_class: {not private}"
 
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
