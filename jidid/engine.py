@@ -21,6 +21,7 @@ from jidid.design.study import Study, design_study
 from jidid.errors import InputError, listing, naming, show
 from jidid.options import Options
 from jidid.passes.nuisances import fit_nuisances
+from jidid.passes.probes import check_directions
 from jidid.passes.rehearsal import rehearse
 from jidid.passes.sizes import sizing
 from jidid.passes.solution import Role, Solution
@@ -131,6 +132,7 @@ def _tile(problem: Problem, source: Source, covariates: Covariates) -> tuple[Til
     options, team, support = problem.options, problem.team, None
     study = _design(problem, source, covariates)
     estimator = bind(options.fitting, study.design, team.size)
+    check_directions(estimator.program, study.design, problem.hardware.device)
     study = study.absorbed(centred_variables(estimator, study.design))
     if options.overlap == "drop":
         support = find_support(study.design, study.batches(), team)

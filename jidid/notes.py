@@ -31,6 +31,7 @@ class Kind(StrEnum):
 
     NO_INTERVAL = auto()
     TOO_NARROW = auto()  # an interval or a test is too confident
+    STEP = auto()  # a formula jumps, so its derivatives miss some of the variance
     FAILED_CELLS = auto()
     FIRST_STAGE = auto()  # it is zero, weak, or of both signs
     BIAS = auto()  # the specification is likely to be wrong for these data

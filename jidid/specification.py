@@ -72,6 +72,8 @@ class Specification:
     difference: bool = False
     # Whether the instrument is a dose or moves again, so that the cells are of its moves.
     by_moves: bool = False
+    # Whether the cells are contrasts over time. It is only looked into if there are placebos.
+    contrast: bool = True
 
     @property
     def panel(self) -> bool:
@@ -93,7 +95,7 @@ class Specification:
 
     def as_options(self) -> dict[str, Any]:
         """What users see as `result.options`."""
-        hidden = {"ratio", "difference", "by_moves"}
+        hidden = {"ratio", "difference", "by_moves", "contrast"}
         if self.rebase is None:
             hidden |= {"rebase", "rebase_window"}
         names = [field.name for field in fields(self) if field.name not in hidden]

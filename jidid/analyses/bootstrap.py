@@ -50,7 +50,7 @@ def bootstrapped(record: Record, draws: int, seed: int) -> Record:
     added = [_notes(part, failed, draws) for part in record.parts]
     warn(record.by_part(added))
     notes = [
-        (*without(part.notes, Kind.BORROWING), *new)
+        (*without(part.notes, Kind.BORROWING, Kind.STEP), *new)
         for part, new in zip(record.parts, added, strict=True)
     ]
     return replace(record.with_notes(notes), state=state, bootstrap=Bootstrap(failed, seed))

@@ -202,6 +202,13 @@ def _load(cells: CellTable, state: State, used: ByCell) -> Float[np.ndarray, " c
 def _check_placebos(record: Record, how: str, window: Any) -> None:
     """A part without placebos keeps its base period, so long as another part has some."""
     part = max(record.parts, key=lambda each: _placebos(each.cells, None).any())
+    if not part.specification.contrast:
+        raise InputError(
+            f"Rebasing subtracts placebo cells from the others, and {part.specification.method} "
+            "does not behave as a contrast over time: its parts do not change sign when the two "
+            "periods change places.",
+            advice="If it is one after all, set `is_contrast = True` on its class.",
+        )
     part.require_placebos("Rebasing", universal=how != "efficient")
     if not _placebos(record.cells, window).any():
         raise InputError(f"No placebo cell lies within window={window}. Widen it.")

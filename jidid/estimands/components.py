@@ -77,7 +77,7 @@ class Labels(NamedTuple):
 
     @property
     def form_of_component(self) -> list[int]:
-        return self.inputs[:, 0].astype(int).tolist()
+        return [int(row[0]) if row else 0 for row in self.inputs.tolist()]
 
     def only(self, form: int) -> Labels:
         """As if every label had one form."""

@@ -14,6 +14,7 @@ from jidid.inference.first_stage import first_stage_notes, with_statuses
 from jidid.inference.state import State
 from jidid.notes import Note, distinct, merged
 from jidid.options import Options
+from jidid.passes.probes import is_contrast
 from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.results import two_samples
@@ -50,6 +51,10 @@ class _Assembler:
         first = solutions[0]
         ratio = first.program.outputs == 2 or self._second is not None
         self._specification = options.specification(ratio=ratio, by_moves=first.design.by_moves)
+        if options.placebo:
+            device = first.splits[0].scheduler.hardware.device
+            contrast = is_contrast(first.program, first.design, device)
+            self._specification = replace(self._specification, contrast=contrast)
 
     def record(self, origins: list[Origin]) -> Record:
         made = [[self._source(origin, each) for each in origin.sources] for origin in origins]

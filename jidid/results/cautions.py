@@ -15,6 +15,7 @@ from jidid.inference.cells import CellTable, cohorts_named
 from jidid.inference.state import FEW_CLUSTERS, State, StateParts
 from jidid.notes import Kind, Note, distinct
 from jidid.passes.failures import Failure
+from jidid.passes.probes import jumps
 from jidid.passes.rank import redundant_columns
 from jidid.passes.solution import Role, Solution
 from jidid.passes.totals import EXTREME_PROPENSITY
@@ -38,6 +39,7 @@ class Cautions:
 
     def __init__(self, solution: Solution) -> None:
         self._solution = solution
+        self._jumps: dict[int, list[int]] = {}  # by the form of a component's label
 
     def on(self, part: Part, state: State, cells: Positions) -> tuple[Note, ...]:
         design = self._solution.design
@@ -52,6 +54,7 @@ class Cautions:
                 *self._failures(part.cells, cells),
                 *_no_interval(part, state),
                 *self._overlap(part.cells, cells),
+                *self._steps(cells[~part.cells.failed]),
             ]
         )
 
@@ -123,6 +126,33 @@ class Cautions:
                     "reasons of the same kind"
                 )
             yield Note(Kind.FAILED_CELLS, f"{text}.", getattr(first, "advice", ""))
+
+    def _steps(self, live: Positions) -> Iterator[Note]:
+        program, design, split = (
+            self._solution.program,
+            self._solution.design,
+            self._solution.splits[0],
+        )
+        if not len(live) or not program.compared:
+            return
+        forms, component = program.labels.form_of_component, design.cells.component[live[0]]
+        if (form := forms[component % len(forms)]) not in self._jumps:
+            scalars = None if split.scalars is None else split.scalars[live[0]]
+            device = split.scheduler.hardware.device
+            self._jumps[form] = jumps(program, design, component, scalars, device)
+        for moved in self._jumps[form]:
+            if moved >= len(program.nuisances):
+                what = "a root, or a block that its rows use"
+            elif self._solution.estimator.method.fits_count:
+                what = f"the prediction of {program.nuisances[moved]}"
+            else:
+                continue  # the estimand is said to be orthogonal, so the fit adds no variance
+            yield Note(
+                Kind.STEP,
+                f"The formula has a step in {what}. A step has no derivative, so the standard "
+                "errors miss the noise of estimating that.",
+                "Use fit.bootstrap(), or smooth the step.",
+            )
 
     def _overlap(self, table: CellTable, cells: Positions) -> Iterator[Note]:
         trim = self._solution.estimator.method.trim

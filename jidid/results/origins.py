@@ -10,6 +10,7 @@ import numpy as np
 
 from jidid.errors import InputError, listing, naming, show
 from jidid.estimands.components import components_of
+from jidid.estimands.estimand import is_users
 from jidid.estimands.groups import CONTROL, EXPOSED
 from jidid.inference.cells import OK, CellTable
 from jidid.inference.state import StateParts
@@ -46,7 +47,7 @@ def find_origins(options: Options, solutions: Solutions) -> list[Origin]:
             sources = (*own, *(each for other in others for each in other[subgroup, 0]))
             joining = Joining(
                 tuple(Input(each.role, each.down) for each in sources),
-                signed_first_stage=options.treatment is not None,
+                signed_first_stage=treatment is not None or _first_stage_is_a_contrast(solution),
                 followed_to_next_move=options.moves == "all",
             )
             with naming(f"Where {options.by} is {show(subgroup)}" if "group" in key else ""):
@@ -54,6 +55,13 @@ def find_origins(options: Options, solutions: Solutions) -> list[Origin]:
     return sorted(
         origins, key=lambda each: options.outcomes.index(each.key.get("outcome", options.outcome))
     )
+
+
+def _first_stage_is_a_contrast(solution: Solution) -> bool:
+    """A user's is one if any unit moves down. Without a treatment, jidid's own is a level."""
+    program = solution.program
+    has_treatment = solution.design.names.treatment is not None
+    return program.outputs == 2 and (has_treatment or is_users(program.estimand))
 
 
 def _key(options: Options, outcome: Any, subgroup: Any, component: Any) -> dict[str, Any]:
