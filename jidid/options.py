@@ -29,8 +29,9 @@ from jidid.errors import (
     show,
 )
 from jidid.estimands import Estimand
-from jidid.estimands.dose import BETWEEN_DOSES
+from jidid.estimands.dose import BETWEEN_DOSES, ThroughOrigin
 from jidid.estimands.presets import CHANGING, PRESETS
+from jidid.estimands.projection import Projection
 from jidid.reading.file import File
 from jidid.specification import Specification
 
@@ -297,7 +298,8 @@ class Options:
                 "control='dose' compares larger moves of the instrument with smaller ones. Name "
                 f"it, as in instrument='dose * (year >= 2010)'. {SEE_DESIGNS}"
             )
-        if self.method not in ("dr", "dml") and getattr(self.method, "_needs_controls", True):
+        is_slope = isinstance(self.method, Projection | ThroughOrigin)  # jidid's own, for analyses
+        if self.method not in ("dr", "dml") and not is_slope:
             raise InputError(
                 f"control='dose' estimates a slope, whereas method={self.method!r} contrasts two "
                 "groups. Use method='dr' or 'dml'."

@@ -10,6 +10,7 @@ import pytest
 from common import COLUMNS
 
 import jidid
+from jidid.estimands import EXPOSED, Propensity, Regression, TimeCorrected, dr_contrast
 
 STATES = {3: 5, 4: 1, 5: 4, 0: 8}  # in each cohort
 PERIODS = 5
@@ -214,6 +215,34 @@ def test_any_mix(seed, tmp_path):
     fits = check_parts(case, tmp_path)
     check_leaving_out(case)
     check_nothing_crashes(result, fits)
+
+
+class EffectAsRoot(jidid.Estimand):
+    """The reduced form as the root of a moment whose rows hold a mean."""
+
+    def nuisances(self):
+        return [Propensity(), Regression("outcome")]
+
+    def formula(self, cell):
+        share = cell.in_rows(cell.probability(EXPOSED))
+        contrast = dr_contrast(cell, "outcome", times=share)
+        return cell.solve(lambda root: contrast - cell.mean(root * share))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [TimeCorrected(), EffectAsRoot()], ids=repr)
+@pytest.mark.parametrize("seed", range(4))
+def test_any_mix_with_an_estimand_of_the_kit(seed, method, tmp_path):
+    case = mix(seed)
+    fixed = {"method": method, "treatment": "treatment", "treatment_data": None, "folds": None}
+    fixed |= {"variance": "full", "trim": None, "composition": "stable"}
+    if case.options["control"] == "dose":
+        fixed["control"] = "notyet"
+    case = replace(case, options=case.options | fixed)
+    result = case.fit()
+    check_invariance(case, result, tmp_path)
+    check_parts(case, tmp_path)
+    check_leaving_out(case)
 
 
 def test_every_option_is_in_the_mix():

@@ -21,6 +21,7 @@ from jidid.design.choices import Names
 from jidid.design.columns.covariates import Covariates
 from jidid.design.columns.derived import Derived, Recipe
 from jidid.design.columns.terms import Terms, learn_terms
+from jidid.design.columns.variables import OfCovariates
 from jidid.design.timing.cells import MAX_CELLS
 from jidid.engine import Problem, solve
 from jidid.errors import InputError, listing, show
@@ -125,7 +126,7 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     _check_size(len(left), int(part.cells.post.sum()))
 
     def with_moments(pairs: Any, gamma: np.ndarray) -> Problem:
-        estimand = Projection(wald, [(int(j), int(k)) for j, k in pairs])
+        estimand = Projection(wald, _columns(count), [(int(j), int(k)) for j, k in pairs])
 
         def columns(table: Table, whole: bool) -> list[pd.Series]:
             values = terms.whitened(table, whole)
@@ -173,6 +174,11 @@ def heterogeneity(record: Record, formula: Any) -> Heterogeneity:
     facts = _facts(part, moments, notes, same_method=wald is problem.options.estimand)
     warn(note for note in facts.notes if note not in record.notes)
     return Heterogeneity(moments, facts, terms.names, coefficients, slopes)
+
+
+def _columns(terms: int) -> list[OfCovariates]:
+    """The names of b'gamma and of the terms b."""
+    return [OfCovariates(name) for name in ("_effect", *(f"_term_{j}" for j in range(terms)))]
 
 
 def _facts(part: Part, moments: Record, notes: list[Note], *, same_method: bool) -> Facts:
@@ -316,7 +322,7 @@ def _options(
     # The folds make an estimand cross-fitted, as the name does a preset.
     changes |= {"folds": (options.folds or DEFAULT_FOLDS) if options.cross_fitted else None}
     assert isinstance(wald, Wald)
-    return replace(options, method=Projection(wald, [(0, 0)]), **changes), wald, notes
+    return replace(options, method=Projection(wald, _columns(1), [(0, 0)]), **changes), wald, notes
 
 
 def _check_same_rows(record: Record, reduced_forms: Float[np.ndarray, " live"]) -> None:

@@ -101,7 +101,7 @@ def centred_variables(estimator: Estimator, design: Design) -> set[int]:
 
     A logit or a Poisson model needs its response as it is, and so may a user's formula.
     """
-    if not vars(type(estimator.method.estimand)).get("_levels_cancel"):
+    if not vars(type(estimator.method.estimand)).get("levels_cancel"):
         return set()
     linear = {r.variable for r in estimator.program.setting.regressions if not r.model.in_levels}
     return {at for own in design.positions for name, at in own.items() if name in linear - {DOSE}}

@@ -33,7 +33,7 @@ class ComplierMeans(Estimand):
     """
 
     orthogonal = True
-    _levels_cancel = True
+    levels_cancel = True
 
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = self.components = [columns] if isinstance(columns, str) else list(columns)
@@ -57,7 +57,7 @@ class ComplierDistributions(Estimand):
     """
 
     orthogonal = True
-    _levels_cancel = True
+    levels_cancel = True
 
     def __init__(self, grid: Sequence[float]) -> None:
         self.components = [(arm, float(y)) for arm in ("treated", "untreated") for y in grid]

@@ -82,9 +82,7 @@ def dose_spread(cell: Cell) -> Block:
 class DoseWald(Wald):
     """The outcome's slope on the dose, over the treatment's."""
 
-    _needs_controls = False
-    _levels_cancel = True
-    _not_finite = "the dose does not vary, given the covariates"
+    levels_cancel = True
 
     def nuisances(self) -> Sequence[Propensity | Regression]:
         return [Regression(DOSE), Regression("outcome"), Regression("treatment")]
@@ -100,7 +98,6 @@ BETWEEN_DOSES = DoseWald(dose_contrast, (), orthogonal=True)
 class ThroughOrigin(Estimand):
     """sum z change / sum z^2, for doses that have been centred already."""
 
-    _needs_controls = False
     _shows_all_leverage = False  # the centring has its own
 
     def formula(self, cell: Cell) -> Ratio:

@@ -42,6 +42,8 @@ class Estimand:
         is_contrast: whether the formula is a contrast over time, which changes sign if the two
             periods change places. Only such a formula can be rebased, or averaged over moves up
             and down. If this is None, jidid tries the formula on made-up rows to find out.
+        levels_cancel: whether a group's own level cancels in each variable that has a linear
+            regression, so that `absorb` may subtract it. A subclass must say so again.
     """
 
     columns: Sequence[str] = ()
@@ -50,12 +52,7 @@ class Estimand:
     components: Sequence[Hashable] | None = None
     orthogonal: bool = False
     is_contrast: bool | None = None
-    _columns_are_data = True  # and not worked out from the covariates and an estimate
-    _needs_controls = True
-    _not_finite = "the formula is not finite"  # a cell's status, if so
-    # Whether a group's own level cancels in each variable that has a regression, so that it may be
-    # subtracted. It holds for the class that says so, and not for its subclasses.
-    _levels_cancel = False
+    levels_cancel: bool = False
     # Whether all that was fitted to the rows is in the formula, so that it shows their leverage.
     _shows_all_leverage = True
 

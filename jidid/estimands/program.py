@@ -255,7 +255,7 @@ class Program:
             # It leaves the estimate and its influence as they are, so it must not make them fail.
             curvature = jnp.where(jnp.isfinite(totals[at]), totals[at], 0.0)
             moved[term] += curvature * step[one] * step[other] / (2 if one == other else 1)
-        return self._finish(moved, scalars + jnp.pad(step, (self.first_unknown, 0)))
+        return self._finish(moved, jnp.asarray(scalars).at[self.first_unknown :].add(step))
 
     def _finish(
         self, totals: Any, scalars: Scalars

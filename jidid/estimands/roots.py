@@ -94,7 +94,8 @@ def begin(unknowns: Sequence[Unknown], point: Float[Any, " coordinates"]) -> Sea
 
 
 def _fresh(unknown: Unknown, point: Float[Any, " own"]) -> Trial:
-    count, memory = len(unknown.start), None
+    count = len(unknown.start)
+    memory: _Bracket | _Damping | None = None
     if unknown.is_root and count == 1:
         memory = _Bracket()
     elif unknown.is_root:

@@ -13,8 +13,6 @@ from jidid.influence import Block
 class ExposedWeight(Estimand):
     """The total weight of a cell's own exposed."""
 
-    _needs_controls = False
-
     def __init__(self, target: Group) -> None:
         self.target = target
 
@@ -24,8 +22,6 @@ class ExposedWeight(Estimand):
 
 class DoseSpread(Estimand):
     """The sum of squares of a cell's doses, about their mean given the covariates."""
-
-    _needs_controls = False
 
     def nuisances(self) -> Sequence[Propensity | Regression]:
         return [Regression(DOSE)]

@@ -95,7 +95,9 @@ class _Trial:
                 f"{str(error).splitlines()[0]} Combine row values with jax.numpy, row by row "
                 "(jnp.where in place of `if` or a mask), and transform a mean with block.apply."
             ) from error
-        self.atoms: _Atoms = jax.tree.structure(shapes).unflatten(self.traced.jaxpr.outvars)
+        self.atoms: _Atoms = jax.tree.unflatten(
+            jax.tree.structure(shapes), self.traced.jaxpr.outvars
+        )
         self.reached = partial(dataflow.reached, self.traced)
         self._check()
 

@@ -20,7 +20,7 @@ class TripleDifference(Estimand):
     """
 
     orthogonal = True
-    _levels_cancel = True
+    levels_cancel = True
     target = EXPOSED.within(1)
     comparisons = ((EXPOSED.within(0), 1), (CONTROL.within(1), 1), (CONTROL.within(0), -1))
 

@@ -16,7 +16,7 @@ class Wald(Estimand):
     weighted_by: Propensity | None = None
     orthogonal: bool = False
 
-    _levels_cancel = True
+    levels_cancel = True
 
     def nuisances(self) -> Sequence[Propensity | Regression]:
         return [

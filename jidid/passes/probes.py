@@ -24,7 +24,7 @@ from jidid.runtime.compiled import compiled
 
 _UNITS = 2048
 # The changes between the periods, as shares of a variable's range and of a 0/1 variable's rows.
-# They are small, so that a contrast that is not linear is nearly so. Large ones are the last resort.
+# Small ones make any contrast nearly linear. Large ones are for a formula that does not see those.
 _SMALL, _LARGE = (1e-3, 1e-2), (0.2, 0.2)
 # How far a contrast may be from changing its sign exactly. A level misses by thousands of times.
 _LOPSIDED = 0.25
@@ -64,7 +64,8 @@ def is_contrast(program: Program, design: Design, device: Any) -> bool:
                 )[0]
                 for way in (1, -1)
             )
-            if np.isfinite([forwards, backwards]).all() and (forwards != 0).all():
+            responds = (forwards != 0).all() or change is _LARGE
+            if responds and np.isfinite([forwards, backwards]).all():
                 verdicts += list(np.abs(forwards + backwards) <= _LOPSIDED * np.abs(forwards))
                 break
     return bool(verdicts) and all(verdicts)

@@ -32,8 +32,10 @@ def unidentified(
     """The cells that lack a group, or would extrapolate a model beyond its covariates, and why."""
     reasons: dict[int, str] = {}
     noun = "units seen in both periods" if program.setting.panel else "rows"
+    # A slope can do without controls, and the cells that only weigh others have none.
+    needs_controls = design.rules.control != "dose" and design.cells.controls.any()
     for group, samples in plan.sample_of.items():
-        if group.role == "control" and not program.estimand._needs_controls:
+        if group.role == "control" and not needs_controls:
             continue
         for cell in np.flatnonzero(moments.count[samples, 0] == 0).tolist():
             reasons.setdefault(cell, Failure.of(Cause.EMPTY_GROUP, f"no {noun} among {group}"))

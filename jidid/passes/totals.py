@@ -28,12 +28,13 @@ from jidid.influence.block import Block
 from jidid.influence.fitted import through_fit
 from jidid.nuisance import bordered
 from jidid.nuisance.families import Logit
-from jidid.passes.failures import Cause, Failure
+from jidid.passes.failures import Failure
 from jidid.passes.lane import Shapes, lane_indices, weighted
 from jidid.passes.loop import Rows
 from jidid.passes.newton import Fitted
 from jidid.passes.nuisances import Nuisances, cell_lanes
 from jidid.passes.plan import Plan
+from jidid.passes.reasons import why_no_estimate
 from jidid.passes.scheduler import Lanes, Scheduler
 from jidid.passes.sharing import first_stage_sources
 from jidid.passes.unfitted import resting_on_unfitted
@@ -236,13 +237,9 @@ def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> S
     finite = np.all([np.isfinite(part).all(tuple(range(1, part.ndim))) for part in parts], axis=0)
     live, unfitted = finite & ~summed.failed[:, 0], {cell: why for cell, _, why in summed.unfitted}
     for cell in set(np.flatnonzero(~live).tolist()) - failures.keys():
-        failures[cell] = (
-            _why_no_overlap(overlap[cell])
-            or (unfitted.get(cell) if np.isfinite(totals[cell]).all() else "")
-            or _why_no_derivative(program, totals[cell], derivatives[cell])
-            or why_not_found(program, summed.statuses[cell, 0])
-            or program.estimand._not_finite
-        )
+        sums_of_cell = totals[cell], overlap[cell], derivatives[cell]
+        known = unfitted.get(cell), why_not_found(program, summed.statuses[cell, 0])
+        failures[cell] = why_no_estimate(program, *sums_of_cell, *known)
     on_totals = np.where(live[:, None, None], outputs.influence, 0.0)
     slopes = np.where(live[:, None, None], derivatives, 0.0)
     return Split(
@@ -254,43 +251,6 @@ def total_cells(nuisances: Nuisances, design: Design, estimator: Estimator) -> S
         on_scores=_on_scores(program, nuisances.plan, nuisances.fitted, on_totals, slopes),
         overlap=overlap,
     )
-
-
-def _why_no_overlap(overlap: Float[np.ndarray, "propensities 3"]) -> str:
-    if not np.isfinite(overlap).all():
-        return "no overlap: a control's propensity is 1"
-    if (overlap[:, 0] == 0).any():
-        return "no overlap: every control is trimmed, or has propensity 0"
-    return ""
-
-
-def _why_no_derivative(
-    program: Program,
-    totals: Float[np.ndarray, " terms"],
-    derivatives: Float[np.ndarray, "depends k"],
-) -> str:
-    """If the formula's totals are finite, the first of their derivatives that is not."""
-    count = len(program.own_terms)
-    if not np.isfinite(totals[:count]).all():
-        return ""
-    by_name = [
-        (term, "a root, or in a block that its rows use", slope)
-        for (term, _), slope in zip(program.slopes, totals[count:], strict=False)
-    ]
-    by_name += [
-        (term, f"the model of {program.nuisances[j]}", slopes)
-        for (term, j), slopes in zip(program.depends, derivatives, strict=False)
-    ]
-    for term, name, slope in by_name:
-        if not np.isfinite(slope).all():
-            among, mean, _ = program.own_terms[term]
-            return Failure.of(
-                Cause.NO_DERIVATIVE,
-                f"mean {mean} of the formula, among {among}, has no finite derivative in {name}",
-                "Keep a square root or a logarithm away from zero in every row: write "
-                "jnp.where(m > 0, jnp.sqrt(jnp.abs(m)), 0), and not jnp.sqrt(jnp.maximum(m, 0)).",
-            )
-    return ""
 
 
 @compiled(static=1)

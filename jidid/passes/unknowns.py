@@ -60,7 +60,7 @@ def find_unknowns(
         totals = totals_at(scalars, np.flatnonzero(~searching).tolist())
         arguments = totals.reshape(len(inputs), -1), scalars.reshape(len(inputs), -1), search
         leaves = in_batches(partial(_advance, program, device=device), *arguments)
-        search = jax.tree.structure(search).unflatten(leaves)
+        search = jax.tree.unflatten(jax.tree.structure(search), leaves)
         scalars = np.hstack([inputs, *roots.point_of(program.unknowns, search)]).reshape(*shape, -1)
     return scalars, statuses()
 

@@ -143,6 +143,7 @@ class _Stack:
         assert record.whole is not None
         found = record.specification
         asked = Options(**call).specification(ratio=found.ratio, by_moves=found.by_moves)
+        asked = replace(asked, contrast=found.contrast)
         whole, parts = replace(record.whole, specification=asked), []
         for part, at in zip(record.parts, group, strict=True):
             key = {n: v for n, v in (part.key | {"group": groups[at]}).items() if v is not None}

@@ -46,7 +46,8 @@ def test_a_derivative_that_is_not_finite_fails_the_cell(panel):
 @pytest.mark.guard
 def test_nor_does_it_pass_as_orthogonal_where_the_fit_never_took_it(panel):
     result = mean_of(lambda m: jnp.sqrt(jnp.maximum(m - 1, 0)), panel, variance="eif")
-    assert not jidid.check_orthogonality(result).passed
+    with pytest.raises(jidid.InputError, match="finite"):
+        jidid.check_orthogonality(result)
 
 
 @pytest.mark.parametrize(
@@ -193,7 +194,7 @@ def up_and_down():
 
 
 def test_only_a_contrast_is_averaged_over_moves_up_and_down():
-    with pytest.raises(jidid.InputError, match="moves down for some units.*wrong for Mine"):
+    with pytest.raises(jidid.InputError, match=r"moves down for some units.*wrong for Mine"):
         fit(up_and_down(), cohort=None, instrument="z", method=mine(level), **PLAIN)
 
 

@@ -19,6 +19,10 @@ from jidid.reading.columns import Table, numbers
 _TRIAL_ROWS = 256  # enough that a mean or a median of half of them differs from the table's
 
 
+class OfCovariates(str):
+    """The name of a column that is worked out from the covariates, and so tells no rows apart."""
+
+
 class Extent(NamedTuple):
     low: float
     high: float
@@ -90,7 +94,7 @@ def derive(table: Table, names: Names, estimand: Estimand) -> Variables:
         if positions and own.keys() != positions[0].keys():
             raise InputError("variables() must return the same names for every component.")
         positions.append(own)
-    telling = len(arrays) - (0 if estimand._columns_are_data else len(estimand.columns))
+    telling = len(arrays) - sum(isinstance(name, OfCovariates) for name in estimand.columns)
     return Variables(arrays, positions, telling)
 
 
