@@ -16,7 +16,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jidid.passes.influence_sums import Corrected, influence_sums, range_length
-from jidid.passes.solution import Solution
+from jidid.passes.solution import Role, Solution
 from jidid.runtime.team import Team
 
 
@@ -28,6 +28,13 @@ class Solutions(tuple[Solution, ...]):
     @property
     def have_learners(self) -> bool:
         return any(solution.splits[0].predictions is not None for solution in self)
+
+    @property
+    def independent(self) -> bool:
+        """Whether no cluster can be in two solutions, as when two tables have no labels."""
+        roles, names = [solution.role for solution in self], self[0].design.names
+        unlabelled = names.unit is None and names.cluster is None
+        return len(self) == 1 or (unlabelled and roles == [Role.OUTCOMES, Role.TREATMENT])
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -76,7 +83,7 @@ class Solutions(tuple[Solution, ...]):
 
 def all_labels(each: list[pd.Index]) -> pd.Index:
     """Sorted, if each index is, so that a range of them is a range of every solution's too."""
-    if len(each) == 1:
+    if all(other.equals(each[0]) for other in each[1:]):
         return each[0]
     labels = each[0].append(each[1:]).unique()
     return labels.sort_values() if all(one.is_monotonic_increasing for one in each) else labels
@@ -92,6 +99,12 @@ def _fill(
     if (wanted < 0).all():
         return
     span = int(wanted[wanted >= 0].min()), int(wanted.max()) + 1
+    all_in_order = (
+        span[1] - span[0] == len(wanted) and wanted[0] >= 0 and (np.diff(wanted) == 1).all()
+    )
     for first, found in influence_sums(solution, solution.splits, corrected=corrected, span=span):
+        if all_in_order:
+            sums[:, first - span[0] :][:, : found.shape[1]] = found
+            continue
         here = (first <= wanted) & (wanted < first + found.shape[1])
         sums[:, here] = found[:, wanted[here] - first]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jidid.inference.state import State, StateParts
+from jidid.inference.working import WorkingModel
 from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Solution
 from jidid.sandwich import outer_products
@@ -20,6 +21,11 @@ _TREATMENT_ROUNDING = 1e-13
 
 def estimate_state(solution: Solution) -> State:
     return state_with_influence(solution)[0]
+
+
+def state_from_sandwich(solution: Solution, sandwich: Float[np.ndarray, "state state"]) -> State:
+    """Of a single split that needs no correction, whose sandwich is known already."""
+    return _finished(solution, solution.states()[:, 0], sandwich.copy(), None)
 
 
 def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
@@ -44,7 +50,15 @@ def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
     if len(splits) > 1:
         covariance += outer_products(values - value[:, None])
         covariance /= len(splits)
+    return _finished(solution, value, covariance, working), corrected
 
+
+def _finished(
+    solution: Solution,
+    value: Float[np.ndarray, " state"],
+    covariance: Float[np.ndarray, "state state"],
+    working: WorkingModel | None,
+) -> State:
     # A contrast of a variable that does not move is rounding error, and must not pass for a value.
     rounding = _rounding_error(solution)
     exact = np.sqrt(np.diag(covariance)) <= rounding
@@ -54,7 +68,7 @@ def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
     if solution.tiling.inference != "asymptotic":
         fewest, sizes = solution.tiling.arms.sides.min(1), solution.entries.size
         effective = StateParts(fewest, fewest, np.full(len(sizes), np.inf)).joined()
-    return State(value, covariance, None, working, effective), corrected
+    return State(value, covariance, None, working, effective)
 
 
 def _rounding_error(solution: Solution) -> Float[np.ndarray, " state"]:

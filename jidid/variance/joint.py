@@ -6,12 +6,13 @@ own. The sandwich of them all then supplies the correlations between outcomes.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jidid.inference.state import State, StateParts
 from jidid.inference.working import WorkingModel
@@ -19,7 +20,7 @@ from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
 from jidid.sandwich import sandwich
-from jidid.variance.covariance import estimate_state, state_with_influence
+from jidid.variance.covariance import estimate_state, state_from_sandwich, state_with_influence
 
 Square = Float[np.ndarray, "n n"]
 _ROUNDING = 1e-10  # relative: of two equal covariances, and of an eigenvalue that is zero
@@ -37,39 +38,59 @@ def joint_state(solutions: Solutions) -> JointState:
     if len(solutions) == 1 and (outcomes == 1 or not first.tiling.small):
         return JointState(estimate_state(first), [np.tile(np.arange(first.size), (outcomes, 1))])
 
-    states, taken, positions, corrected = [], list[int](), [], []
-    for solution, place in zip(solutions, solutions.slices, strict=True):
-        by_outcome, influence = _by_outcome(solution)
-        corrected.append(influence)
+    # The small solutions come first, as the sandwich needs their corrected influence. The others
+    # then find their own covariance in it.
+    small = [_correct_by_outcome(each) if each.tiling.small else None for each in solutions]
+    shared = _shared_sandwich(solutions, [each and each.influence for each in small])
+    states, taken, positions = [], list[int](), []
+    for solution, place, own in zip(solutions, solutions.slices, small, strict=True):
+        entries_by_outcome = [_entries_of(solution, cells) for cells in _outcome_cells(solution)]
+        if own is not None:
+            by_outcome = own.states
+        elif len(solution.splits) == 1:
+            by_outcome = [state_from_sandwich(solution, shared[place, place])] * len(
+                entries_by_outcome
+            )
+        else:
+            by_outcome = [estimate_state(solution)] * len(entries_by_outcome)
         positions.append(np.full((len(by_outcome), solution.size), -1))
-        for position, (state, entries) in zip(positions[-1], by_outcome, strict=True):
+        for position, state, entries in zip(
+            positions[-1], by_outcome, entries_by_outcome, strict=True
+        ):
             position[entries] = len(taken) + np.arange(len(entries))
             taken += (place.start + entries).tolist()
             states.append(state.take(entries))
-    shared = _shared_sandwich(solutions, corrected)
     return JointState(_joined(states, shared[np.ix_(taken, taken)]), positions)
 
 
-def _by_outcome(
-    solution: Solution,
-) -> tuple[list[tuple[State, Int[np.ndarray, " entries"]]], Corrected | None]:
-    """Each outcome's state with the entries that are its own, and the corrected influence."""
-    design, at = solution.design, solution.entries
+class _Small(NamedTuple):
+    states: Sequence[State]  # one for each outcome
+    influence: Corrected | None
+
+
+def _correct_by_outcome(solution: Solution) -> _Small:
+    alone = map(solution.only, _outcome_cells(solution))
+    states, corrected = zip(*map(state_with_influence, alone), strict=True)
+    return _Small(states, None if corrected[0] is None else reduce(Corrected.beside, corrected))
+
+
+def _outcome_cells(solution: Solution) -> list[Bool[np.ndarray, " cells"]]:
+    design = solution.design
     outcome = design.names.outcome_of(design.cells.component, len(design.positions))
-    cells = [outcome == each for each in range(len(design.names.outcomes))]
-    entries = [StateParts(at.reduced_form[c], at.first_stage[c], at.size).joined() for c in cells]
-    if not solution.tiling.small:
-        state = estimate_state(solution)
-        return [(state, each) for each in entries], None
-    states, corrected = zip(*(state_with_influence(solution.only(c)) for c in cells), strict=True)
-    influence = None if corrected[0] is None else reduce(Corrected.beside, corrected)
-    return list(zip(states, entries, strict=True)), influence
+    return [outcome == each for each in range(len(design.names.outcomes))]
+
+
+def _entries_of(solution: Solution, cells: Bool[np.ndarray, " cells"]) -> Int[np.ndarray, " some"]:
+    at = solution.entries
+    return StateParts(at.reduced_form[cells], at.first_stage[cells], at.size).joined()
 
 
 def _shared_sandwich(solutions: Solutions, corrected: list[Corrected | None]) -> Square:
-    first = solutions[0]
-    if len(solutions) == 1 and len(first.splits) == 1:
-        return outer_sums(first, first.splits[0], corrected[0])
+    if solutions.independent and all(len(each.splits) == 1 for each in solutions):
+        total = np.zeros((solutions.size, solutions.size))
+        for solution, place, own in zip(solutions, solutions.slices, corrected, strict=True):
+            total[place, place] = outer_sums(solution, solution.splits[0], own)
+        return total
     ranges = (sums for _, sums in solutions.influence_sums(corrected))
     return sandwich(ranges, solutions.size, solutions.team)
 
