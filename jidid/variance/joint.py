@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jidid.inference.state import State, StateParts
 from jidid.inference.working import WorkingModel
 from jidid.passes.influence_sums import Corrected, outer_sums
-from jidid.passes.solution import Solution
+from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.sandwich import sandwich
 from jidid.variance.covariance import estimate_state, state_from_sandwich, state_with_influence
@@ -42,7 +41,8 @@ def joint_state(solutions: Solutions) -> JointState:
     # then find their own covariance in it.
     small = [_correct_by_outcome(each) if each.tiling.small else None for each in solutions]
     shared = _shared_sandwich(solutions, [each and each.influence for each in small])
-    states, taken, positions = [], list[int](), []
+    states, blocks, taken, positions = [], [], list[int](), []
+    spanning = any(each.role is not Role.OUTCOMES for each in solutions)
     for solution, place, own in zip(solutions, solutions.slices, small, strict=True):
         entries_by_outcome = [_entries_of(solution, cells) for cells in _outcome_cells(solution)]
         if own is not None:
@@ -58,9 +58,13 @@ def joint_state(solutions: Solutions) -> JointState:
             positions[-1], by_outcome, entries_by_outcome, strict=True
         ):
             position[entries] = len(taken) + np.arange(len(entries))
+            # A part that spans solutions reads the covariance between them, which must then not
+            # depend on the other subgroups.
+            subgroup = _subgroups(solution)[entries] if spanning else np.zeros(len(entries))
+            blocks += [position[entries[subgroup == each]] for each in np.unique(subgroup)]
             taken += (place.start + entries).tolist()
             states.append(state.take(entries))
-    return JointState(_joined(states, shared[np.ix_(taken, taken)]), positions)
+    return JointState(_joined(states, blocks, shared[np.ix_(taken, taken)]), positions)
 
 
 class _Small(NamedTuple):
@@ -85,6 +89,12 @@ def _entries_of(solution: Solution, cells: Bool[np.ndarray, " cells"]) -> Int[np
     return StateParts(at.reduced_form[cells], at.first_stage[cells], at.size).joined()
 
 
+def _subgroups(solution: Solution) -> Int[np.ndarray, " state"]:
+    design = solution.design
+    of_sizes = np.arange(len(design.subgroups)).repeat(len(design.cohorts))
+    return StateParts(design.cells.by, design.cells.by, of_sizes).joined()
+
+
 def _shared_sandwich(solutions: Solutions, corrected: list[Corrected | None]) -> Square:
     if solutions.independent and all(len(each.splits) == 1 for each in solutions):
         total = np.zeros((solutions.size, solutions.size))
@@ -95,21 +105,23 @@ def _shared_sandwich(solutions: Solutions, corrected: list[Corrected | None]) ->
     return sandwich(ranges, solutions.size, solutions.team)
 
 
-def _joined(states: list[State], shared: Square) -> State:
-    """The states end to end, with the canonical correlations that `shared` has between them.
+def _joined(states: list[State], blocks: list[Int[np.ndarray, " some"]], shared: Square) -> State:
+    """The states end to end, with the canonical correlations that `shared` has between blocks.
 
-    If S is the shared sandwich and V_a the covariance of state a, the covariance between a and b
-    is T_a S_ab T_b', with T_a = V_a^(1/2) S_aa^(-1/2). So the whole is positive semi-definite.
+    A block is a state, or part of one. If S is the shared sandwich and V_a the covariance of block
+    a, the covariance between a and b is T_a S_ab T_b', with T_a = V_a^(1/2) S_aa^(-1/2). So the
+    whole is positive semi-definite.
     """
     sizes = [len(state.value) for state in states]
-    covariance = shared.copy()
-    for (start, stop), state in zip(pairwise(np.cumsum([0, *sizes])), states, strict=True):
-        block = slice(start, stop)
-        if not np.allclose(shared[block, block], state.covariance, _ROUNDING, 0):
-            transport = _transport(shared[block, block], state.covariance)
+    starts, covariance = np.cumsum([0, *sizes]), shared.copy()
+    for block in blocks:
+        at, square = np.searchsorted(starts, block[0], "right") - 1, np.ix_(block, block)
+        own = states[at].covariance[np.ix_(block - starts[at], block - starts[at])]
+        if not np.allclose(shared[square], own, _ROUNDING, 0):
+            transport = _transport(shared[square], own)
             covariance[block] = transport @ covariance[block]
             covariance[:, block] = covariance[:, block] @ transport.T
-        covariance[block, block] = state.covariance
+        covariance[square] = own
     counted = any(state.effective is not None for state in states)
     counts = [
         np.full(n, np.inf) if each.effective is None else each.effective
