@@ -117,12 +117,13 @@ def outer_sums(
     only = None if corrected is None else ~corrected.groups[split.scheduler.tiles.group]
     for entries, found in _pieces(solution, split, products, only):
         total[np.ix_(entries, entries)] += found
-    if corrected is not None:
-        for entries, _, influence in corrected.arms.values():
-            total[np.ix_(entries, entries)] += outer_products(influence)
     copies, sources = solution.copied_entries
     total[copies] = total[sources]
     total[:, copies] = total[:, sources]
+    # Each outcome corrects its own copy of a first stage, so these come after the copying.
+    if corrected is not None:
+        for entries, _, influence in corrected.arms.values():
+            total[np.ix_(entries, entries)] += outer_products(influence)
     return solution.team.sum(total[:-1, :-1])
 
 
@@ -161,11 +162,11 @@ def influence_sums(
                 owner = np.where((start <= owner) & (owner < stop), owner - start, -1)
                 for entry, influence in zip(entries, rows, strict=True):
                     np.add.at(sums[entry], owner, influence.ravel())
+        copies, sources = solution.copied_entries
+        sums[copies] = sums[sources]
         for entries, owner, influence in corrected.arms.values() if corrected else ():
             here = (start <= owner) & (owner < stop)
             sums[np.ix_(entries, owner[here] - start)] += influence[:, here]
-        copies, sources = solution.copied_entries
-        sums[copies] = sums[sources]
         if len(splits) > 1:
             sums /= len(splits)
         yield start, sums[:-1, : stop - start]
