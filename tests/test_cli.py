@@ -5,6 +5,8 @@ import docx
 import pandas as pd
 import pytest
 from common import COLUMNS, fit
+from moves_oracle import CALL as TAX_CALL
+from moves_oracle import taxes
 from typer.testing import CliRunner
 
 import jidid
@@ -193,3 +195,25 @@ def test_the_suffix_of_the_output_chooses_its_format(panel, command, tmp_path):
 def test_table_flags_that_cannot_work_are_refused(command, more, message):
     done = command(*more)
     assert done.exit_code == 2 and message in done.stderr
+
+
+def test_a_second_file_gives_the_first_stage_and_is_never_overwritten(panel, command, tmp_path):
+    second = panel[panel["unit"] % 3 > 0].drop(columns="outcome")
+    second.to_csv(path := tmp_path / "second.csv", index=False)
+    found = pd.read_csv(io.StringIO(command("--treatment-data", path, "--format=csv").stdout))
+    expected = fit(panel, treatment_data=second).to_frame()
+    pd.testing.assert_frame_equal(found[["estimate", "se"]], expected[["estimate", "se"]])
+    assert "already the input" in command("--treatment-data", path, "--save", path).stderr
+
+
+def test_a_tax_that_moves_goes_from_its_file_to_a_report(tmp_path):
+    data, page = taxes(600, 1), tmp_path / "page.html"
+    data.to_csv(tmp_path / "taxes.csv", index=False)
+    options = TAX_CALL | {"moves": "all", "control": "dose"}
+    given = [f"--{option}={name}" for option, name in options.items()]
+    command = ["estimate", str(tmp_path / "taxes.csv"), *given, "--format=csv", f"--report={page}"]
+    found = pd.read_csv(io.StringIO(CliRunner().invoke(app, command).stdout))
+    columns = ["estimate", "se", "mean_move", "n_up", "n_down"]
+    expected = jidid.estimate(data, **options).to_frame()
+    pd.testing.assert_frame_equal(found[columns], expected[columns])
+    assert "larger against smaller" in page.read_text()

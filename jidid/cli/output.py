@@ -69,6 +69,7 @@ class Output:
     report: Path | None
     heterogeneity: list[str] | str | None = None
     save: Path | None = None
+    treatment_data: Path | None = None
 
     def __post_init__(self) -> None:
         check_choice("--format", self.format, ("csv", "json", "latex", *_SETTERS))
@@ -99,7 +100,7 @@ class Output:
             require_office(self._file_format)
         for path in filter(None, (self.plot, self.plot_event_study)):
             check_choice("--plot's extension", path.suffix.lower(), (".png", ".pdf", ".svg"))
-        taken = {self.source.resolve()}
+        taken = {path.resolve() for path in (self.source, self.treatment_data) if path}
         written = self.save, self.plot, self.plot_event_study, self.report, self.output_file
         for path in filter(None, written):
             if path.resolve() in taken:
