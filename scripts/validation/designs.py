@@ -76,7 +76,7 @@ DESIGNS: list[Design] = [
     Tax(40, "dose", "dose", people=20),
     Tax(48, "steps", "notyet", "all", people=20),
     Survey((15, 5), 15, "absorb"),
-    Survey((15, 5), 15, "absorb", shifting=True, gaps=True),
+    Survey((15, 5), 15, "absorb", shifting=0.1, gaps=True),
     Survey((16, 8), 18, "overlap"),
     Survey((16, 8), 18, "overlap", control="notyet"),
     Survey((15, 5), 15, "treatment_data"),

@@ -180,7 +180,7 @@ def _cases() -> list[Case]:
         design, draw = f"{rows:,} rows in {states:,} clusters", partial(shifting, rows, states)
         call = {"covariates": ["x"], "cluster": "state"}
         cases.append(Case("Changing composition", design, draw, call, composition, 1 + SHIFT))
-    survey = Survey((15, 5), 15, "absorb", shifting=True)
+    survey = Survey((30, 10), 30, "absorb", shifting=0.3)
     call = survey.call | {"placebo": False}
     cases.append(Case("Group effects", str(survey), survey.draw, call, group_effects))
     for confounded, title in ((False, "parallel trends"), (True, "trends go with the tax's level")):

@@ -17,7 +17,7 @@ class Survey:
     exposed: tuple[int, ...]  # states in each cohort
     controls: int
     option: str  # "absorb", "overlap" or "treatment_data"
-    shifting: bool = False  # whether the exposed states with high levels grow in the sample
+    shifting: float = 0.0  # how fast the exposed states with high levels grow in the sample
     gaps: bool = False  # whether some states miss some periods
     control: str = "never"
 
@@ -25,7 +25,7 @@ class Survey:
 
     def __str__(self) -> str:
         traits = {
-            "shares shift": self.shifting,
+            "shares shift": self.shifting > 0,
             "gaps": self.gaps,
             "not-yet controls": self.control == "notyet",
         }
@@ -52,9 +52,7 @@ class Survey:
         region = np.arange(count) % np.where(cohort > 0, REGIONS, REGIONS - 1)
 
         size = 20 * (0.6 + 0.4 * fixed.lognormal(0, 1, (count, 1))) * np.ones(PERIODS)
-        size *= np.exp(
-            self.shifting * 0.1 * ((cohort > 0) * level)[:, None] * (TIME - FIRST_COHORT)
-        )
+        size *= np.exp(self.shifting * ((cohort > 0) * level)[:, None] * (TIME - FIRST_COHORT))
         if panel:
             people = np.arange(count).repeat(np.ceil(size[:, 0] / 2).astype(int))
             unit, period = np.divmod(np.arange(len(people) * PERIODS), PERIODS)
