@@ -246,13 +246,13 @@ def _borrowing(cells: CellTable, state: State) -> Iterator[Note]:
     if names := _sides_named(cells, rows, borrows & ~few):
         causes.append(
             f"In {names}, a few clusters have so much leverage, from a large dose, a large weight "
-            "or unusual covariates, that their residuals cannot show how noisy they are."
+            "or unusual covariates, that they cannot show their noise."
         )
-    if causes:
+    for cause in causes:  # a summary would cut one note with both before it gave the assumption
         yield Note(
             Kind.BORROWING,
-            f"{' '.join(causes)} Those intervals borrow from the other clusters, and so assume "
-            "that these few are about as noisy as others of their size.",
+            f"{cause} Those intervals borrow from the other clusters, and so assume that these few "
+            "are about as noisy as others of their size.",
         )
 
 

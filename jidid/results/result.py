@@ -361,7 +361,7 @@ class Applied(Result):
 
     def _estimates(self, of: str | None = None) -> Estimates:
         if of not in (None, "estimate"):
-            raise InputError(f"A function of a result has no {of!r}. Leave out of=.")
+            raise InputError(f"A function of a result has no {of!r}. Leave out the argument of=.")
         return self._rows
 
     def _quantity(self) -> str:
