@@ -33,6 +33,7 @@ nav:
       - performance.md
       - validation/coverage.md
       - validation/tests.md
+      - validation/estimands.md
       - validation/r.md
       - Replication:
           - The paper's claims: replication.md

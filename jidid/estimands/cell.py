@@ -44,6 +44,8 @@ class Source(Protocol):
         self, equation_at: Callable[[Array], Array], start: np.ndarray, *, is_root: bool
     ) -> Array: ...
 
+    def constant_start(self, start: Any) -> np.ndarray | None: ...
+
     def component(self) -> Any: ...
 
 
@@ -162,12 +164,12 @@ class Cell:
         if not callable(moment):
             raise InputError("cell.solve takes a function, as in cell.solve(lambda root: ...).")
         origin: Any = 0.0
-        if isinstance(start, Block | jax.core.Tracer):
+        if (first := self._source.constant_start(start)) is None:
+            # The search is then for the root's distance from the start, once that is known.
             origin = self._known(start if isinstance(start, Block) else in_formula(start))
-            start = np.zeros(origin.shape)
-        start = np.asarray(start, float)
-        if not start.size or not np.isfinite(start).all():
-            raise InputError(f"cell.solve needs a finite start, not {start}.")
+            first = np.zeros(origin.shape)
+        if not first.size or not np.isfinite(first).all():
+            raise InputError(f"cell.solve needs a finite start, not {first}.")
 
         def equation_at(offset: Array) -> Array:
             block = moment(origin + offset)
@@ -183,7 +185,7 @@ class Cell:
                 )
             return block.value
 
-        return in_formula(origin + self._source.unknown(equation_at, start, is_root=True))
+        return in_formula(origin + self._source.unknown(equation_at, first, is_root=True))
 
     def in_rows(self, block: Block) -> Float[Array, "*shape rows"]:
         """A block's value as a row value, with its influence kept. It costs one more reading.

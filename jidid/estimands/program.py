@@ -195,14 +195,12 @@ class Program:
         assert scalars is not None
         own, point = totals[: len(self.own_terms)], scalars[self.first_unknown :]
 
-        def value_at(own: Float[Array, " own"]) -> Float[Array, " coordinates"]:
-            return self._finish(own, scalars)[1]
-
-        slope = jax.jacfwd(lambda step: self._after_step(totals, scalars, step)[1])(0 * point)
+        on_totals = basis(own).apply(lambda own: self._finish(own, scalars)[1])
+        on_step = basis(0 * point).apply(lambda step: self._after_step(totals, scalars, step)[1])
         absolute = totals[len(totals) - len(self.magnitudes) :]
         magnitudes = own.at[np.array(self.magnitudes, int)].set(absolute)
-        size = _size(jax.jacfwd(value_at)(own), magnitudes) + _size(slope, point)
-        return Equations(value_at(own), slope, size)
+        size = _size(on_totals.influence, magnitudes) + _size(on_step.influence, point)
+        return Equations(on_totals.value, on_step.influence, size)
 
     def evaluate(
         self,
@@ -234,11 +232,12 @@ class Program:
             trial = jnp.append(inputs, point)
             return self.equations(add_up(self.terms(now, base, indices, trial)), trial)
 
+        jacobian: Callable[..., Any] = jax.jacrev if self.reverse_only else jax.jacfwd
         solution = jax.lax.custom_root(
             lambda point: finish(jnp.append(inputs, point))[1],
             start,
             lambda _, point: roots.find(self.unknowns, equations_at, point),
-            lambda linear, target: jnp.linalg.solve(jax.jacfwd(linear)(target), target),
+            lambda linear, target: jnp.linalg.solve(jacobian(linear)(target), target),
         )
         outputs = finish(jnp.append(inputs, solution))[0]
         return jnp.where(jnp.isfinite(solution).all(), outputs, jnp.nan)
@@ -264,7 +263,7 @@ class Program:
 
         def stand_in(*_: Any) -> PerRow:
             """No row value reaches the result. Each is a new array, as totals are keyed by them."""
-            return totals[0][None]
+            return jax.lax.stop_gradient(totals[0][None])
 
         source, outputs = self._run((1,), stand_in, stand_in, totals.__getitem__, scalars)
         in_order = np.argsort([unknown.first for unknown in source.unknowns])
@@ -277,7 +276,9 @@ class Program:
         def unknown_of(first: int, count: int) -> Float[Array, " own"]:
             return scalars[self.first_unknown + first :][:count]
 
-        source = Recorder(shape, value_of, index_of, total_of, unknown_of, lambda: scalars)
+        source = Recorder(
+            shape, value_of, index_of, total_of, unknown_of, lambda: scalars, self.unknowns
+        )
         return source, source.run(self.estimand, self.setting, self.labels.forms)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -38,6 +39,7 @@ class Recorder:
     total_of: Callable[[int], Float[Any, ""]]
     unknown_of: Callable[[int, int], Float[Array, " own"]]  # from a first coordinate, and a count
     label_inputs: Callable[[], Float[Array, " inputs"]]
+    traced: Sequence[Unknown] | None = None  # the unknowns, unless this run is the trace
 
     values: dict[tuple[str, str | None], PerRow] = field(default_factory=dict)
     indices: dict[Nuisance, PerRow] = field(default_factory=dict)
@@ -55,9 +57,10 @@ class Recorder:
     def run(self, estimand: Estimand, setting: Setting, forms: Sequence[Form]) -> list[Any]:
         """The formula's outputs. With several forms it runs for each, and the cell's own counts."""
         outputs: list[Any] = []
-        for self._form in enumerate(forms):
+        for at, form in enumerate(forms):
+            self._form = at, form
             if len(forms) > 1:
-                self._chosen = self.label_inputs()[0] == self._form[0]
+                self._chosen = self.label_inputs()[0] == at
             parts = [part.value for part in _parts_of(estimand.formula(Cell(setting, self)))]
             if outputs and len(parts) != len(outputs):
                 raise InputError(
@@ -87,6 +90,14 @@ class Recorder:
         self.terms.append(Term(among, mean, self._form[0]))
         self.summands.append(self._if_chosen(summand, 1.0))
         return in_formula(self._if_chosen(self.total_of(len(self.terms) - 1), 1.0))
+
+    def constant_start(self, start: Any) -> np.ndarray | None:
+        """None if it depends on the cell. Only the trace can tell, as later runs have stand-ins."""
+        if self.traced is None:
+            varies = isinstance(start, Block | jax.core.Tracer)
+            return None if varies else np.asarray(start, float)
+        (following,) = (each for each in self.traced if each.first == self._coordinates)
+        return np.reshape(following.start, np.shape(start)) if following.is_root else None
 
     def unknown(
         self, equation_at: Callable[[Array], Array], start: np.ndarray, *, is_root: bool

@@ -2,7 +2,7 @@
 
     python scripts/validation/estimands.py [--draws 1000]
 
-It writes docs/validation/estimands.md, in about four minutes of one core.
+It writes docs/validation/estimands.md, in about two minutes of one core.
 """
 
 import argparse

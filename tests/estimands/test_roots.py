@@ -95,7 +95,7 @@ def _nested(cell):
         log_scale = cell.solve(lambda at: cell.mean(scaled(centre, at) ** 2, among=EXPOSED) - 0.3)
         return cell.mean(scaled(centre, cell.in_rows(log_scale)), among=EXPOSED)
 
-    return cell.solve(moment, start=cell.mean(y, among=EXPOSED))
+    return cell.solve(moment, start=cell.mean(y, among=EXPOSED).value)
 
 
 @pytest.mark.parametrize("formula", [pytest.param(f, marks=guard) for f in (_jointly, _nested)])
