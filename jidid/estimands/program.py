@@ -225,20 +225,24 @@ class Program:
 
         if not self.unknowns:
             return finish(scalars)[0]
-        assert scalars is not None
         inputs, start = jnp.split(jnp.asarray(scalars), [self.first_unknown])
 
         def equations_at(point: Float[Array, " coordinates"]) -> Equations:
-            trial = jnp.append(inputs, point)
-            return self.equations(add_up(self.terms(now, base, indices, trial)), trial)
+            """For the search, through which no derivative passes."""
+            trial = jax.lax.stop_gradient(jnp.append(inputs, point))
+            terms = self.terms(*jax.lax.stop_gradient((now, base, indices, trial)))
+            return self.equations(jax.lax.stop_gradient(add_up(terms)), trial)
 
-        jacobian: Callable[..., Any] = jax.jacrev if self.reverse_only else jax.jacfwd
-        solution = jax.lax.custom_root(
-            lambda point: finish(jnp.append(inputs, point))[1],
-            start,
-            lambda _, point: roots.find(self.unknowns, equations_at, point),
-            lambda linear, target: jnp.linalg.solve(jacobian(linear)(target), target),
-        )
+        def moments(point: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
+            return finish(jnp.append(inputs, point))[1]
+
+        search = partial(roots.find, self.unknowns, equations_at)
+        if self.reverse_only:
+            # custom_root differentiates forwards. A last Newton step has the same first derivative.
+            solution = search(start)
+            solution -= jnp.linalg.solve(equations_at(solution).slope, moments(solution))
+        else:
+            solution = jax.lax.custom_root(moments, start, lambda _, at: search(at), _solve_linear)
         outputs = finish(jnp.append(inputs, solution))[0]
         return jnp.where(jnp.isfinite(solution).all(), outputs, jnp.nan)
 
@@ -280,6 +284,10 @@ class Program:
             shape, value_of, index_of, total_of, unknown_of, lambda: scalars, self.unknowns
         )
         return source, source.run(self.estimand, self.setting, self.labels.forms)
+
+
+def _solve_linear(linear: Callable[[Array], Array], target: Float[Array, " n"]) -> Array:
+    return jnp.linalg.solve(jax.jacfwd(linear)(target), target)
 
 
 def _size(slopes: Float[Array, "equations n"], amounts: Float[Array, " n"]) -> Array:

@@ -16,9 +16,9 @@ PLAIN = {"treatment": None, "covariates": None, "inference": "asymptotic"}
 guard = [pytest.mark.slow, pytest.mark.guard]
 
 
-def location(cell):
+def location(cell, score=jnp.tanh):
     y = cell.change("outcome")
-    return cell.solve(lambda root: cell.mean(jnp.tanh(y - root), among=EXPOSED))
+    return cell.solve(lambda root: cell.mean(score(y - root), among=EXPOSED))
 
 
 def first_cell(result):
@@ -110,6 +110,15 @@ def test_a_system_of_equations(panel, formula):
     y, result = changes(panel, 2), fit(panel, method=estimand(formula), **PLAIN)
     expected = by_scipy(np.ones(len(y))), error_by_differences(by_scipy, len(y))
     assert first_cell(result) == pytest.approx(expected, rel=1e-5)
+    assert result.check_influence() < 1e-8
+
+
+@pytest.mark.slow
+def test_a_moment_may_have_a_rule_for_its_gradient_alone(panel):
+    tanh = jax.custom_vjp(jnp.tanh)
+    tanh.defvjp(lambda x: (jnp.tanh(x), x), lambda x, g: (g / jnp.cosh(x) ** 2,))
+    result = fit(panel, method=estimand(lambda cell: location(cell, tanh)), **PLAIN)
+    assert_same(result, fit(panel, method=estimand(location), **PLAIN))
     assert result.check_influence() < 1e-8
 
 
