@@ -11,6 +11,7 @@ with _recording():
     from jidid.analyses.bloom import Bloom
     from jidid.analyses.heterogeneity import Heterogeneity
     from jidid.analyses.leave_one_out import LeaveOneOut
+    from jidid.analyses.quantiles import Quantiles
     from jidid.analyses.sensitivity import Sensitivity
     from jidid.analyses.summary import Summary
     from jidid.analyses.twfe import TWFE
@@ -67,6 +68,7 @@ __all__ = [
     "Orthogonality",
     "Overall",
     "PrintedFrame",
+    "Quantiles",
     "Ridge",
     "Sensitivity",
     "SensitivityInputs",

@@ -10,6 +10,7 @@ from jidid.estimands.cell import Cell
 from jidid.estimands.contrasts import dr_contrast
 from jidid.estimands.estimand import Estimand, Ratio
 from jidid.estimands.nuisances import Propensity, Regression
+from jidid.influence import Block
 
 Columns = Mapping[str, np.ndarray]
 
@@ -73,3 +74,27 @@ class ComplierDistributions(Estimand):
 
     def formula(self, cell: Cell) -> Ratio:
         return Ratio(dr_contrast(cell, "below"), dr_contrast(cell, "treatment"))
+
+
+class ArmMasses(Estimand):
+    """The contrast of P(Y <= y, D = d) at any (d, y), which quantiles of the compliers are made of.
+
+    These are the numerators of `ComplierDistributions`, up to their sign. One first stage then
+    serves them all.
+    """
+
+    orthogonal = True
+    _levels_cancel = True
+
+    def __init__(self, points: Sequence[tuple[int, float]]) -> None:
+        self.components = list(points)
+
+    def variables(self, data: Columns, component: tuple[int, float]) -> Columns:
+        d, y = component
+        return {"below": (data["treatment"] == d) & (data["outcome"] <= y)}
+
+    def nuisances(self) -> Sequence[Propensity | Regression]:
+        return [Propensity(), Regression("below")]
+
+    def formula(self, cell: Cell) -> Block:
+        return dr_contrast(cell, "below")

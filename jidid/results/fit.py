@@ -17,6 +17,7 @@ from jidid.analyses.bootstrap import bootstrapped
 from jidid.analyses.functional import Functional, as_functional, check_cells
 from jidid.analyses.heterogeneity import Heterogeneity, heterogeneity
 from jidid.analyses.leave_one_out import LeaveOneOut, leave_one_out
+from jidid.analyses.quantiles import DECILES, Quantiles, quantile_effects
 from jidid.analyses.rebase import rebased, steady_drift
 from jidid.analyses.report import report
 from jidid.analyses.summary import Summary, summarise
@@ -317,6 +318,21 @@ class Fit(CellResult):
         >>> fit.heterogeneity("age + C(sex)").test_slopes()
         """
         return heterogeneity(self._record, terms)
+
+    def quantiles(self, quantiles: Sequence[float] | float = DECILES) -> Quantiles:
+        """How a 0/1 treatment moves the quantiles of the compliers' outcome, pooled over cells.
+
+        Each row is a quantile of their outcome with treatment, less the same quantile without. It
+        compares two distributions, and is not the effect on any one unit. It assumes more than the
+        LATT does: without exposure, P(outcome <= y, treatment = d) given the covariates would have
+        had parallel trends, for every y and d.
+
+        >>> fit.quantiles([0.25, 0.5, 0.75]).plot()
+
+        Args:
+            quantiles: up to 99 numbers between 0 and 1. By default, the nine deciles.
+        """
+        return quantile_effects(self._record, quantiles)
 
     def bloom(self) -> Bloom:
         """Check the conditions of the Bloom result, and give P(G = g | D_t = 1, E = e)."""
