@@ -19,6 +19,7 @@ nav:
       - inference.md
       - few-clusters.md
       - robustness.md
+      - quantiles.md
       - reporting.md
       - command-line.md
       - saved-fits.md
@@ -28,12 +29,14 @@ nav:
       - method.md
       - correction.md
       - estimands.md
+      - jax-function.md
       - architecture.md
   - Evidence:
       - performance.md
       - validation/coverage.md
       - validation/tests.md
       - validation/estimands.md
+      - validation/quantiles.md
       - validation/r.md
       - Replication:
           - The paper's claims: replication.md

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -34,45 +34,64 @@ _ROUNDING = 1e-11  # of a row, after a few sums and ratios
 
 @dataclass(frozen=True, eq=False)
 class _RowsOfRoot:
-    """Some rows as a function of the root."""
+    """Some rows as a function of the root, by way of the record's state."""
 
-    function: Function
-    root: Float[np.ndarray, " root"]  # in the fit
-    needs: Bool[np.ndarray, "rows root"]
+    rows: Rows
+    of_state: Function
 
-    @classmethod
-    def of(cls, rows: Rows, of_state: Function) -> _RowsOfRoot:
-        def function(root: Any) -> Any:
-            return of_state(rows.state(root))
+    def function(self, root: Any) -> Any:
+        return self.of_state(self.rows.state(root))
 
-        root = np.concatenate([solution.states().mean(1) for solution in rows.solutions])
-        # Each entry is moved in turn, from anywhere but the fit's own values. There a row may stay
-        # put by chance, as it does when a weight moves between two cells that are equal.
-        anywhere = np.random.default_rng(0).uniform(1, 2, (len(root), 1))
-        moved = function(anywhere + np.eye(len(root)))
-        return cls(function, root, ~np.isclose(moved, function(anywhere), rtol=_ROUNDING, atol=0))
+    @cached_property
+    def root(self) -> Float[np.ndarray, " root"]:
+        """In the fit."""
+        return np.concatenate([solution.states().mean(1) for solution in self.rows.solutions])
 
-    @property
     def wanted(self) -> Bool[np.ndarray, " root"]:
-        return np.count_nonzero(self.needs, axis=0) > 0
+        """The entries that move some row."""
+        # From the fit's own values a row may stay put by chance, as it does when a weight moves
+        # between two cells that are equal.
+        anywhere = _anywhere(len(self.root))[:, None]
+        moved = self.function(anywhere + np.eye(len(anywhere)))
+        still = np.isclose(moved, self.function(anywhere), rtol=_ROUNDING, atol=0)
+        return np.count_nonzero(~still, axis=0) > 0
 
     def __call__(self, pieces: list[Found]) -> tuple[Array, Float[Array, "rows units"] | None]:
         """The rows, and their Jacobian if the pieces have slopes."""
         entries = jnp.concatenate([piece.entries for piece in pieces])
         values = jnp.concatenate([piece.values for piece in pieces])
         root = jnp.asarray(self.root).at[entries].set(0.0).at[entries].add(values)
-        # A failed cell must reach only the rows that need it, and zero times NaN is NaN.
-        failed = ~jnp.isfinite(root)
-        root = jnp.where(failed, self.root, root)
-        rows = jnp.where((self.needs & failed).any(1), jnp.nan, self.function(root))
+
+        def function(root: Float[Array, " root"]) -> Float[Array, " rows"]:
+            state = _around_failures(self.rows.state, root, self.root)
+            return _around_failures(self.of_state, state, self.rows.state(self.root))
+
+        rows = function(root)
         if pieces[0].slopes is None:
             return rows, None
-        gradient = jnp.where(self.needs, jax.jacfwd(self.function)(root), 0.0)
-        jacobian = jnp.zeros(())
+        gradient, jacobian = jax.jacfwd(function)(root), jnp.zeros(())
         for own, _, slopes in pieces:
             assert slopes is not None
-            jacobian += gradient[:, own] @ jnp.where(failed[own, None], 0.0, slopes)
+            jacobian += gradient[:, own] @ jnp.where(jnp.isfinite(root[own, None]), slopes, 0.0)
         return rows, jnp.where(jnp.isfinite(rows)[:, None], jacobian, 0.0)
+
+
+def _anywhere(count: int) -> Float[np.ndarray, " count"]:
+    return np.random.default_rng(0).uniform(1, 2, count)
+
+
+def _around_failures(
+    function: Function, entries: Float[Array, " entries"], usual: Float[np.ndarray, " entries"]
+) -> Float[Array, " rows"]:
+    """The function, with NaN in just those rows that move with an entry that has failed.
+
+    A sum would be NaN even where such an entry has no weight, as in a cohort that is gone.
+    """
+    failed, anywhere = ~jnp.isfinite(entries), _anywhere(len(usual))
+    stand_ins = np.stack([usual, usual * anywhere + anywhere])
+    rows, other = jax.vmap(function)(jnp.where(failed, stand_ins, entries))
+    moves = failed.any() & ~jnp.isclose(rows, other, rtol=_ROUNDING, atol=0)
+    return jnp.where(moves, jnp.nan, rows)
 
 
 def as_functional(
@@ -80,12 +99,12 @@ def as_functional(
 ) -> Functional:
     """`of_state` gives the rows that are `present`. The others are NaN."""
     with open_rows(record, "functional()") as rows:
-        of_root = _RowsOfRoot.of(rows, of_state)
-        reweighting = Reweighting(rows.solutions, of_root.wanted)
+        of_root = _RowsOfRoot(rows, of_state)
+        reweighting = Reweighting(rows.solutions, of_root.wanted())
         _check_can_refit(rows, reweighting)
         with own_settings():
             pieces = jax.tree.map(jnp.asarray, reweighting.refitted())
-    shown = np.ones(len(of_root.needs), bool) if present is None else present
+    shown = np.ones(len(of_state(record.state.value)), bool) if present is None else present
     where, units = np.flatnonzero(shown), reweighting.units
 
     @partial(jax.jit, static_argnames="slopes")
@@ -148,8 +167,8 @@ def _check_can_refit(rows: Rows, reweighting: Reweighting) -> None:
 def influence_gap(record: Record, of_state: Function) -> float:
     """The largest gap between the two routes, relative to the largest influence on its row."""
     with open_rows(record, "check_influence()") as rows:
-        of_root = _RowsOfRoot.of(rows, of_state)
-        pieces = list(Reweighting(rows.solutions, of_root.wanted).at_ones())
+        of_root = _RowsOfRoot(rows, of_state)
+        pieces = list(Reweighting(rows.solutions, of_root.wanted()).at_ones())
         gradient = of_root.function(basis(of_root.root)).influence
         blocks = unit_effects(rows.solutions, gradient).T
     with own_settings(rows.solutions[0].splits[0].scheduler.hardware.device):

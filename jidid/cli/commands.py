@@ -169,6 +169,9 @@ def estimate(
     heterogeneity: Annotated[
         Texts, _list_flag("Show the effect's projection on this formula.")
     ] = None,
+    quantiles: Annotated[
+        Texts, _list_flag("Show the compliers' effects at these quantiles, as in 0.25,0.5.")
+    ] = None,
     encoding: Annotated[Text, _flag("The file's encoding.")] = None,
     separator: Annotated[Text, _flag("The file's field separator.")] = None,
     decimal: Annotated[Text, _flag("The file's decimal mark.")] = None,
@@ -274,7 +277,8 @@ def _output(source: Path, given: dict[str, Any]) -> Output:
     marked = flags.labels("--latex-labels", given["latex_labels"])
     values["labels"] = flags.labels("--labels", given["labels"])
     values["labels"] |= {name: jidid.Latex(source) for name, source in marked.items()}
-    values["bounds"] = flags.numbers("--bounds", ",".join(given["bounds"] or ()) or None)
+    for name in ("bounds", "quantiles"):
+        values[name] = flags.numbers(f"--{name}", ",".join(given.get(name) or ()) or None)
     if given["event_time"] not in (None, "overall"):
         values["event_time"] = flags.numbers("--event-time", given["event_time"])[0]
         if "," in given["event_time"]:

@@ -68,6 +68,7 @@ class Output:
     plot_event_study: Path | None
     report: Path | None
     heterogeneity: list[str] | str | None = None
+    quantiles: Any = None
     save: Path | None = None
     treatment_data: Path | None = None
 
@@ -138,11 +139,15 @@ class Output:
             "--plot": self.plot and self.show in _WITHOUT_PLOT,
             "--aggregate": self.aggregate and self.show in ("summary", "pretest", "twfe"),
             "--heterogeneity": self.heterogeneity and self.show,
+            "--quantiles": self.quantiles and self.show,
         }
         for flag in filter(clashes.get, clashes):
             raise InputError(f"{flag} has no effect with --show {self.show}. Leave one out.")
         if self.heterogeneity and self.aggregate:
             raise InputError("--aggregate has no effect with --heterogeneity. Leave one out.")
+        if self.quantiles and (self.aggregate or self.heterogeneity):
+            other = "--aggregate" if self.aggregate else "--heterogeneity"
+            raise InputError(f"{other} has no effect with --quantiles. Leave one out.")
 
     def _check_table(self) -> None:
         looks = {
@@ -170,7 +175,7 @@ class Output:
         if self.save is not None:
             fit.save(self.save)
         members = _members(fit)
-        apart = self.heterogeneity is not None or self.show not in (None, "summary", "table")
+        apart = self.heterogeneity or self.quantiles or self.show not in (None, "summary", "table")
         results = {
             name: self._result(each) for name, each in (members if apart else {"": fit}).items()
         }
@@ -202,6 +207,8 @@ class Output:
         chosen |= {"of": self.of or "estimate", "window": self.window}  # type: ignore[dict-item]
         if self.heterogeneity is not None:
             return fit.heterogeneity(self.heterogeneity)
+        if self.quantiles is not None:
+            return fit.quantiles(self.quantiles)
         if self.show in _NEED_ROWS and fit._record.run is None:
             raise InputError(
                 f"--show {self.show} needs the rows, which a saved fit does not hold. Give it to "

@@ -114,6 +114,7 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
         "event study": inputs,
         "bootstrap": lambda: kept().bootstrap(256).to_frame()["estimate"],
         "mammen": lambda: kept().bands(1000, multipliers="mammen")["estimate"],
+        "quantiles": lambda: kept().quantiles().to_frame()["estimate"],
         "summary": summary,
         "pooled": lambda: [fit().aggregate("pooled").overall.estimate],
         "two fits": two_fits,

@@ -132,6 +132,12 @@ def draws(bench: Bench) -> Iterator[Row]:
     yield compare(bench, title, fit, fit.but(task="mammen"), same=True)
 
 
+def quantiles(bench: Bench) -> Iterator[Row]:
+    fit = Work(staggered_columns(100_000, 8), {})
+    title = "From a fit to nine quantiles, 100,000 units x 8 periods"
+    yield compare(bench, title, fit, fit.but(task="quantiles"))
+
+
 def many_cells(bench: Bench) -> Iterator[Row]:
     for inference in ("auto", "asymptotic"):
         spec = {"task": "summary", "options": {"placebo": True, "inference": inference}}
@@ -155,6 +161,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
         many_moves,
         outcomes,
         draws,
+        quantiles,
         many_cells,
     )
 }

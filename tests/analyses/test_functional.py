@@ -130,11 +130,22 @@ def test_a_cell_that_zeros_make_fail_is_nan_and_spares_the_others(panel, method)
 
 
 @SLOW
+@pytest.mark.parametrize("by_moves", [False, True])
+def test_an_average_carries_on_without_a_whole_cohort(panel, by_moves):
+    data = panel.eval("tax = 2.0 * (cohort > 0) * (time >= cohort)")
+    options = {"cohort": None, "instrument": "tax", "moves": "all"} if by_moves else {}
+    kept = data.groupby("unit")["cohort"].first() != 2
+    found = common.fit(data, **options).functional("dynamic")(kept.to_numpy(float))
+    expected = common.fit(data.query("cohort != 2"), **options).aggregate("dynamic").to_frame()
+    np.testing.assert_allclose(found, [*expected["estimate"], np.nan], rtol=1e-6)
+
+
+@SLOW
 def test_single_precision_and_second_derivatives(panel):
     fit, ones = common.fit(panel, method="std_ipw"), np.ones(1500)
     function, direction = fit.functional("pooled"), np.random.default_rng(0).normal(size=1500)
     slope = jax.jit(jax.grad(lambda step: function(ones + step * direction)[0]))
-    assert jax.grad(slope)(0.0) == pytest.approx((slope(1e-4) - slope(-1e-4)) / 2e-4, rel=1e-5)
+    assert jax.jacfwd(slope)(0.0) == pytest.approx((slope(1e-4) - slope(-1e-4)) / 2e-4, rel=1e-5)
     expected = slope(0.0)
     with jax.enable_x64(False):
         gradient = jax.jit(jax.grad(lambda w: function(w)[0]))(ones)
