@@ -91,7 +91,7 @@ def dose_bins(panels: list[Bins], axes: Sequence[Axes] | None) -> list[Axes]:
         ax.plot(bins.dose, bins.change, linestyle="none", label="mean of a bin", **style.series(0))
         ax.set(
             xlabel="dose, less its mean given the covariates",
-            ylabel=f"change in {style.text(bins.variable)}, likewise",
+            ylabel=f"change in {style.text(bins.variable)},\nless its mean given the covariates",
         )
         ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return found
