@@ -92,7 +92,7 @@ def design(pick, options, *, panel, pooled):
         "overlap": "fail",
         "treatment_data": None,
     }
-    if instrument and options["method"] in ("dr", "dml") and pick(True, False):
+    if instrument and options["method"] in ("dr", "dml") and pick(True, False) and not pooled:
         chosen |= {"control": "dose", "trim": None, "composition": "stable"}
     elif pick(True, False, False):
         chosen |= {"overlap": "drop", "covariates": "x + C(region)"}
