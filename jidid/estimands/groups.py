@@ -35,5 +35,8 @@ class Group:
 
 
 EXPOSED = Group("exposed")
+"""The cell's own cohort."""
 CONTROL = Group("control")
+"""Those with whom the cell's cohort is compared."""
 EVERYONE = Group()
+"""The exposed and the controls together."""

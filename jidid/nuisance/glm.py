@@ -136,6 +136,10 @@ class GLM(eqx.Module):
     `GLM.fit` works under `jit`, `vmap` and `grad`, and so inside `influence.gateaux`.
 
     >>> propensity = GLM.fit(x, exposed, weights, family="logit").predict(x)
+
+    Attributes:
+        intercept: the constant of the linear index.
+        coefficients: its slope in each column of x.
     """
 
     family: Family = eqx.field(static=True)
