@@ -77,8 +77,9 @@ class CellTable:
 
     def positions_of(self, other: CellTable) -> Int[np.ndarray, " others"]:
         """Where the cells of another table are in this one, by cohort and time; or else -1."""
-        keys = (pd.MultiIndex.from_arrays([each.cohort, each.time]) for each in (self, other))
-        return next(keys).get_indexer(next(keys))
+        position = {key: at for at, key in enumerate(zip(self.cohort, self.time, strict=True))}
+        wanted = zip(other.cohort, other.time, strict=True)
+        return np.array([position.get(key, -1) for key in wanted], np.intp)
 
     def take(self, rows: np.ndarray) -> CellTable:
         return CellTable(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, NoReturn
 
@@ -153,8 +154,9 @@ class Block(eqx.Module):
 
     def __getitem__(self, index: Any) -> Block:
         index = index if isinstance(index, tuple) else (index,)
-        with float64():
-            xp = namespace(self.value, self.influence, *index)
+        xp = namespace(self.value, self.influence, *index)
+        # JAX's settings cost more to change than a small selection, and NumPy needs none.
+        with nullcontext() if xp is np else float64():
             value, influence = xp.asarray(self.value), xp.asarray(self.influence)
             return Block(value[index], influence[(*index, slice(None))])
 
