@@ -192,6 +192,7 @@ def check_nothing_crashes(result, fits):
     calls += [lambda: result.aggregate().sensitivity("smoothness", [0]), difference.twfe]
     calls += [lambda: jidid.table([fits, difference, result.aggregate()]).to_latex()]
     calls += [lambda: jidid.table(fits, panels=True, beneath=["interval", "p_value"]).to_latex()]
+    calls += [lambda: difference.aggregate().apply(lambda rows: 2 * rows).bands()]
     answered = 0
     for call in calls:
         try:
@@ -243,6 +244,29 @@ def test_any_mix_with_an_estimand_of_the_kit(seed, method, tmp_path):
     check_invariance(case, result, tmp_path)
     check_parts(case, tmp_path)
     check_leaving_out(case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_the_functional_and_the_quantiles_of_any_mix(seed):
+    """Each gives the right numbers, or names the option that it refuses."""
+    case = mix(seed)
+    result = case.fit()
+    study = result.aggregate(case.kind)
+    assert study.check_influence() < 1e-7
+    try:
+        assert_close(
+            study.functional()(np.ones(len(result.influence()))), study.to_frame()["estimate"]
+        )
+    except jidid.InputError as error:
+        assert "absorb=" in str(error)
+    try:
+        median = result.quantiles(0.5).to_frame()["estimate"]
+    except jidid.InputError as error:
+        assert re.search("treatment|rebase|control=|composition=", str(error))
+    else:
+        doubled = case.fit(case.data.assign(outcome=2 * case.data["outcome"]))
+        assert_close(doubled.quantiles(0.5).to_frame()["estimate"], 2 * median)
 
 
 def test_every_option_is_in_the_mix():

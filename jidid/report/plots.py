@@ -174,6 +174,7 @@ def _cell_positions(ax: Axes, cells: pd.DataFrame) -> np.ndarray:
 def _limits(rows: pd.DataFrame) -> tuple[float, float]:
     """A range that holds zero and the ordinary rows."""
     low, high = (rows.get(f"band_{end}", rows[f"ci_{end}"]) for end in ("low", "high"))
+    low, high = low.fillna(rows["ci_low"]), high.fillna(rows["ci_high"])
     low, high = low.fillna(rows["estimate"]), high.fillna(rows["estimate"])
     width = high - low
     typical = width[width > 0].quantile(0.5, interpolation="lower")

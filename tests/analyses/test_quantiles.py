@@ -66,7 +66,7 @@ def test_a_mass_point_has_an_interval_and_no_error():
     assert frame["ci_low"][0] <= 0 <= frame["ci_high"][0] and np.isnan(frame["band_low"][0])
     assert common.noted(found, "At the quantile 0.25, the outcome has a mass point")
     assert "0.25" in jidid.table([found]).to_text() and found.test().df == 2
-    assert found.plot().get_ylabel() == "Effect of treatment on outcome"
+    assert found.plot().get_ylim()[0] < frame["ci_low"][0]
     assert found.plot_outcomes().get_legend().get_texts()[1].get_text() == "untreated"
 
 
@@ -94,7 +94,7 @@ def test_designs_without_quantiles_are_refused():
         (common.fit(data, treatment_data=data), "another table"),
         (common.fit(data, placebo=True).rebase("mean"), "rebase"),
         (common.fit(data, unit=None, composition="changing"), "composition"),
-        (common.fit(data, by="state < 30").difference(True, False), "difference"),
+        (common.fit(data.eval("old = state < 30"), by="old").difference(True, False), "difference"),
     ):
         with pytest.raises(jidid.InputError, match=message):
             fit.quantiles()

@@ -104,8 +104,10 @@ def test_families_of_ones_own_give_the_shipped_ones_numbers():
     np.testing.assert_allclose(mine.diagnostics()[columns], shipped.diagnostics()[columns], 1e-6)
 
 
-@guard
-@pytest.mark.parametrize("family", ["probit", LogLog()], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "family", ["probit", pytest.param(LogLog(), marks=pytest.mark.guard)], ids=str
+)
 def test_the_full_variance_with_a_link_that_is_not_canonical(family):
     class Weighted(jidid.Estimand):
         def nuisances(self):
@@ -121,7 +123,15 @@ def test_the_full_variance_with_a_link_that_is_not_canonical(family):
     assert fit.check_influence() < 1e-7
 
 
-@guard
+@pytest.mark.slow
+def test_a_saved_fit_keeps_only_the_name_of_a_family(tmp_path):
+    fit = common.fit(study(), propensity_model=Stretched(2.0))
+    fit.save(tmp_path / "fit.json")
+    loaded = jidid.load(tmp_path / "fit.json")
+    assert loaded.options["propensity_model"] == "Stretched()" and repr(loaded) == repr(fit)
+
+
+@pytest.mark.slow
 def test_probit_finds_separation():
     data = study().eval("z = z + 3 * (cohort == 2)")
     cells = common.fit(data, propensity_model="probit").to_frame().set_index("cohort")
@@ -129,7 +139,7 @@ def test_probit_finds_separation():
     assert (cells.loc[[3], "status"] == "ok").all()
 
 
-@guard
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05), optax.rmsprop(0.003)])
 def test_an_optimiser_finds_the_fit_and_its_derivative(optimizer):
     def slope(w):
@@ -141,7 +151,7 @@ def test_an_optimiser_finds_the_fit_and_its_derivative(optimizer):
     np.testing.assert_allclose([value, gradient[3]], [probit(X, D, W)[1], expected], rtol=1e-4)
 
 
-@guard
+@pytest.mark.slow
 def test_an_optimiser_that_gets_nowhere_gives_no_fit():
     assert np.isnan(jidid.GLM.fit(X, D, optimizer=optax.sgd(0.0)).coefficients).all()
 
