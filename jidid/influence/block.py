@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import wraps
@@ -36,6 +37,8 @@ def _rule(method: Callable[[Block, Block], Block]) -> Callable[[Block, Any], Blo
                     "observations cannot be combined. Build both from the same rows, and pick "
                     "subsamples with conditional_mean or weighted_mean."
                 )
+            if self._in_formula:  # there is no influence to carry, and tracing none takes time
+                return in_formula(getattr(operator, method.__name__)(self.value, other.value))
             if namespace(self.value, other.value) is not np:
                 # The caller's trace may know a concrete block's arrays in single precision.
                 self, other = jax.tree.map(as_float64, (self, other))
