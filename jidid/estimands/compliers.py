@@ -84,7 +84,7 @@ class ArmMasses(Estimand):
     """
 
     orthogonal = True
-    _levels_cancel = True
+    levels_cancel = True
 
     def __init__(self, points: Sequence[tuple[int, float]]) -> None:
         self.components = list(points)
