@@ -57,9 +57,7 @@ class ComplierCurves:
         """The outcomes of the treated rows and of the untreated, among which the compliers' are."""
         found: list[list[np.ndarray]] = [[], []]
         with open_rows(self._record, _CALL) as rows:
-            solution, cells, _ = rows.of_one_table(
-                "Quantiles need each row's outcome and treatment"
-            )
+            solution, cells, _ = rows.located()[0]
             design, names = solution.design, solution.design.names
             _check_binary(
                 design.extents[design.positions[0]["treatment"]].not_binary, names.treatment
@@ -151,6 +149,11 @@ def _check_first_stage(masses: Points) -> None:
 def _check_design(fit: Specification) -> None:
     if fit.treatment is None:
         raise InputError("quantiles() is about compliers. Estimate with treatment=, a 0/1 column.")
+    if fit.treatment_data is not None:
+        raise InputError(
+            "quantiles() needs each row's outcome and treatment, and with treatment_data the "
+            "treatment is from another table. Call it on a fit to one table."
+        )
     if fit.rebase:
         raise InputError("quantiles() takes one base period. Call it before rebase().")
     if fit.control == "dose":

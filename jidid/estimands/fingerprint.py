@@ -10,7 +10,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from jidid.influence.jaxprs import constants, equations, nested
+from jidid.influence.jaxprs import contents, equations, nested
 from jidid.influence.settings import own_settings
 
 _RULES = ("custom_jvp", "custom_vjp", "custom_vmap")
@@ -21,9 +21,7 @@ def fingerprint(traced: Any, inputs: tuple[np.ndarray, ...], reads: Any) -> str:
     digest = hashlib.sha256(repr(reads).encode())
     with own_settings():
         for jaxpr in (traced, *_with_rules_applied(traced, inputs)):
-            digest.update(repr(jaxpr).encode())
-            for constant in constants(jaxpr):
-                digest.update(np.asarray(constant).tobytes())
+            digest.update(contents(jaxpr))
     return digest.hexdigest()
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import numpy as np
 
 
 def equations(jaxpr: Any) -> list[Any]:
@@ -26,3 +27,9 @@ def constants(traced: Any) -> Iterator[Any]:
         yield from getattr(jaxpr, "consts", ())
         for equation in equations(jaxpr):
             yield from (a.val for a in equation.invars if isinstance(a, jax.extend.core.Literal))
+
+
+def contents(traced: Any) -> bytes:
+    """All that decides what a traced function computes: its printed form, and its constants."""
+    numbers = (np.asarray(constant).tobytes() for constant in constants(traced))
+    return repr(traced).encode() + b"".join(numbers)

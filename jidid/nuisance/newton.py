@@ -7,6 +7,7 @@ whitened problems: the covariates' Gram matrix is the identity, and the Hessian 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 from jaxtyping import Bool, Float
@@ -59,6 +60,9 @@ def index_size(level: Float[Any, "*batch"], point: Vectors) -> Float[Any, "*batc
 
 
 def _norm(vectors: Vectors) -> Float[Any, "*batch"]:
+    """It only steers the search. Its derivative at zero would make second derivatives NaN."""
+    if namespace(vectors) is not np:
+        vectors = jax.lax.stop_gradient(vectors)
     return (vectors**2).sum(-1) ** 0.5
 
 

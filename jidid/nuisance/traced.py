@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jidid.errors import InputError
-from jidid.influence.jaxprs import constants
+from jidid.influence.jaxprs import contents
 from jidid.influence.precision import as_float64
 from jidid.influence.settings import own_settings
 from jidid.nuisance.families import FAMILIES, SATURATED, Family, PerRow
@@ -134,10 +134,7 @@ def _digest(mean: Callable[..., Array], loss: Callable[..., Array]) -> str:
 
     with own_settings():
         traced = jax.make_jaxpr(everything)(*np.zeros(2))
-    digest = hashlib.sha256(repr(traced).encode())
-    for constant in constants(traced):
-        digest.update(np.asarray(constant).tobytes())
-    return digest.hexdigest()
+    return hashlib.sha256(contents(traced)).hexdigest()
 
 
 @lru_cache(maxsize=64)

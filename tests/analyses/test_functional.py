@@ -145,7 +145,7 @@ def test_single_precision_and_second_derivatives(panel):
     fit, ones = common.fit(panel, method="std_ipw"), np.ones(1500)
     function, direction = fit.functional("pooled"), np.random.default_rng(0).normal(size=1500)
     slope = jax.jit(jax.grad(lambda step: function(ones + step * direction)[0]))
-    assert jax.jacfwd(slope)(0.0) == pytest.approx((slope(1e-4) - slope(-1e-4)) / 2e-4, rel=1e-5)
+    np.testing.assert_allclose(jax.jacfwd(slope)(0.0), (slope(1e-4) - slope(-1e-4)) / 2e-4, 1e-5)
     expected = slope(0.0)
     with jax.enable_x64(False):
         gradient = jax.jit(jax.grad(lambda w: function(w)[0]))(ones)
