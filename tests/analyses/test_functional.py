@@ -148,7 +148,8 @@ def test_single_precision_and_second_derivatives(panel):
     np.testing.assert_allclose(jax.jacfwd(slope)(0.0), (slope(1e-4) - slope(-1e-4)) / 2e-4, 1e-5)
     expected = slope(0.0)
     with jax.enable_x64(False):
-        gradient = jax.jit(jax.grad(lambda w: function(w)[0]))(ones)
+        # A new array, since JAX remembers that this test has traced `ones` as doubles.
+        gradient = jax.jit(jax.grad(lambda w: function(w)[0]))(np.ones(1500))
     assert gradient.dtype == np.float32
     assert np.asarray(gradient) @ direction == pytest.approx(float(expected), rel=1e-5)
 
