@@ -114,6 +114,11 @@ def _figures(solution: Solution, cell: int) -> dict[str, Any]:
 
 
 def _require_propensity(solution: Solution) -> None:
+    if solution.design.rules.control == "dose":
+        raise InputError(
+            "control='dose' fits a slope and reweights nobody, so there is no propensity, overlap "
+            "or balance to show. Look at plot_dose() instead."
+        )
     if not solution.program.propensities or not solution.design.columns:
         raise InputError("This needs covariates, and a method with a propensity, such as 'dr'.")
 

@@ -222,14 +222,16 @@ def _check_controls(part: Part, rebasing: _Rebasing) -> None:
     detrended = ~cells.failed & ~_without_placebos(cells, _placebos(cells, rebasing.window))
     changing = np.zeros(len(cells), bool)
     for cohort in _cohorts(cells):
-        if len(np.unique(cells.control_set[cohort & detrended])) > 1:
+        along = cohort & detrended
+        if len(np.unique(cells.control_set[along])) > 1 or _movers_change(part, along):
             changing |= cohort
     if changing.any() and part.specification.by_moves:
         raise InputError(
             "A trend is the gap between some units that move and their controls, and in "
             f"{cells.names(changing)} those units change over time. The earlier gap says nothing "
             "of the later ones.",
-            advice="Estimate with moves='first' and control='never', or use rebase('mean').",
+            advice="Use rebase('mean'). Or estimate with moves='first' and control='never', on "
+            "units that are seen throughout and never cross back over their first level.",
         )
     if changing.any():
         raise InputError(
@@ -240,6 +242,15 @@ def _check_controls(part: Part, rebasing: _Rebasing) -> None:
             "leave out the periods from the last cohort's exposure on, so that it counts as never "
             "exposed.",
         )
+
+
+def _movers_change(part: Part, cells: ByCell) -> bool:
+    """Whether those who moved differ between cells, as when some cross back and leave."""
+    if not part.specification.by_moves or not cells.any():
+        return False
+    # A cross-section's counts vary anyway, but each of its groups has one weight in all periods.
+    size = part.cells.moves[:, 0] if part.specification.unit is None else part.cells.n_exposed
+    return bool(np.ptp(size[cells]) > _ROUNDING * size[cells].max())
 
 
 def _notes(cells: CellTable, how: str, window: Any) -> list[Note]:

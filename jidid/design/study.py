@@ -112,6 +112,7 @@ def design_study(
     labels |= {names.instrument_by: arranger.exposure.keys} if arranger.exposure else {}
     labels |= {names.absorb: absorption.groups} if absorption else {}
     notes = [*source.notes, *covariates.notes, *dict.fromkeys(arranger.notes), *listed, *baseline]
+    notes += _on_the_level_of_clusters(design)
     notes = list(dict.fromkeys(team.concatenate([*notes, *_on_labels(design, labels)])))
 
     def batches() -> Iterable[Batch]:
@@ -230,6 +231,20 @@ def _on_labels(design: Design, labels: dict[Any, pd.Index]) -> Iterator[Note]:
         labels[term] = pd.Index([column[len(term) + 1 : -1] for column in columns])
     for column, levels in labels.items():
         yield from lookalikes(column, levels)
+
+
+def _on_the_level_of_clusters(design: Design) -> list[Note]:
+    """Errors should be clustered where exposure is assigned (Abadie and others 2023)."""
+    names = design.names
+    cluster = names.unit if names.cluster is None else names.cluster
+    by_default = names.cluster in (None, names.absorb) and (design.by_moves or names.absorb)
+    if not by_default or names.instrument_by in (None, cluster):
+        return []
+    text = (
+        f"The instrument is set for each {show(names.instrument_by)}, but the standard errors take "
+        f"each {show(cluster)} to be independent. They are too small if those share shocks."
+    )
+    return [Note(Kind.METHOD, text, f"Name cluster={names.instrument_by!r}.")]
 
 
 def _no_usable_row(arranger: Arranger) -> InputError:

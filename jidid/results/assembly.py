@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jidid.design.rows.sample import WHOLE, missing
+from jidid.design.rows.sample import WHOLE, MoveCohort, missing
 from jidid.engine import Problem, Run, solve
 from jidid.inference.first_stage import first_stage_notes, with_statuses
 from jidid.inference.state import State
@@ -152,4 +152,28 @@ def _sample(solution: Solution, outcome: Any, subgroup: Any) -> Sample:
     if solution.role is Role.OUTCOMES:
         # The rows that lack these outcomes were counted under the first of them.
         renamed = {missing(names.outcome): missing(outcome)}
-    return solution.tiling.account.sample(subgroup, panel=names.panel, renamed=renamed)
+    failed = _failed_moves(solution, subgroup)
+    return solution.tiling.account.sample(
+        subgroup, panel=names.panel, renamed=renamed, failed=failed
+    )
+
+
+def _failed_moves(solution: Solution, subgroup: Any) -> set[MoveCohort]:
+    """The periods and directions of moves that have cells after the move, all of which failed."""
+    design, cells = solution.design, solution.design.cells
+    if not design.by_moves or not solution.failures:
+        return set()
+    chosen = cells.post.copy()
+    if subgroup is not WHOLE:
+        chosen &= cells.by == design.subgroups.index(subgroup)
+    failed = np.isin(np.arange(len(cells)), list(solution.failures))
+
+    def moves_in(some: np.ndarray) -> set[MoveCohort]:
+        signed = design.rules.control == "dose"  # then one cohort has both directions
+        return {
+            MoveCohort(float(design.cohorts[cohort]), down)
+            for cohort in np.unique(cells.cohort[some])
+            for down in ((False, True) if signed else (bool(design.down[cohort]),))
+        }
+
+    return moves_in(chosen & failed) - moves_in(chosen & ~failed)

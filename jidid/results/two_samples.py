@@ -15,6 +15,9 @@ from jidid.results.joining import same_base, shared_cells
 from jidid.results.part import Part
 from jidid.specification import Sample
 
+# Two samples of one population have about the same mean move. This ratio is beyond chance.
+_UNLIKE_DOSES = 1.25
+
 
 def check_labels(solutions: Solutions) -> list[Note]:
     """A cluster's label is all that ties the two tables together, so say how far it does."""
@@ -70,4 +73,25 @@ def on_cells(ours: dict[bool, Part], theirs: dict[bool, Part]) -> list[Note]:
                 "trends must be parallel from the earlier one."
             )
             notes.append(Note(Kind.METHOD, text))
-    return notes
+    return notes + _on_doses(ours, theirs)
+
+
+def _on_doses(ours: dict[bool, Part], theirs: dict[bool, Part]) -> list[Note]:
+    """A ratio is an effect only if the same moves are behind both of its sides."""
+    sums = np.zeros((2, 2))
+    for down in ours.keys() & theirs.keys():
+        tables = ours[down].cells, theirs[down].cells
+        if not tables[0].moves.size:
+            return []
+        for total, table, rows in zip(sums, tables, shared_cells(*tables), strict=True):
+            total += table.moves[rows, :2].sum(0)
+    if not sums.all():
+        return []
+    first, second = sums[:, 1] / sums[:, 0]
+    if max(first, second) <= _UNLIKE_DOSES * min(first, second):
+        return []
+    text = (
+        f"The instrument's mean move is {first:.3g} in data and {second:.3g} in treatment_data, so "
+        "the reduced form and the first stage may not be about the same moves."
+    )
+    return [Note(Kind.BIAS, text, "Give both tables the same instrument, in the same units.")]

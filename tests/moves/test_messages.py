@@ -134,9 +134,12 @@ def test_a_trend_needs_the_same_units_along_it():
     data = taxes(600, 1)
     with pytest.raises(jidid.InputError, match="moves='first' and control='never'"):
         estimate(data, moves="all", placebo=True).rebase("trend")
-    overall = (
-        estimate(data, moves="first", placebo=True).rebase("trend").aggregate("pooled").overall
-    )
+    away = data["tax"] - data.groupby("unit")["tax"].transform("first")
+    both_sides = np.sign(away).groupby(data["unit"]).transform(np.ptp) == 2
+    with pytest.raises(jidid.InputError, match="never cross back"):
+        estimate(data, moves="first", placebo=True).rebase("trend")
+    result = estimate(data[~both_sides], moves="first", placebo=True)
+    overall = result.rebase("trend").aggregate("pooled").overall
     assert abs(overall.estimate - 2) < 3 * overall.se
 
 
@@ -156,3 +159,48 @@ def test_the_plots_show_the_moves_and_the_pooled_slopes(tmp_path):
     assert (
         "400 of 600" in estimate(data, moves="all", control="dose").plot_instrument().get_ylabel()
     )
+
+
+def test_a_term_in_the_instrument_does_not_replace_its_level():
+    data = taxes(600, 1).assign(product=lambda each: each["tax"] * each["x"])
+    written, as_column = (
+        estimate(data, moves="all", control="notyet", covariates=f"x + {term}")
+        for term in ("tax:x", "product")
+    )
+    assert_same(written, as_column, 1e-8)
+
+
+def test_noise_around_zero_is_no_move():
+    data = taxes(600, 1)
+    data["tax"] = (data["tax"] - data.groupby("unit")["tax"].transform("first")) / 10
+    noisy = data.assign(tax=data["tax"] + np.random.default_rng(0).normal(0, 1e-9, len(data)))
+    found, expected = (estimate(each, moves="all", control="notyet") for each in (noisy, data))
+    assert found.sample.equals(expected.sample)
+
+
+def test_one_step_in_single_precision_is_no_dose():
+    data = taxes(600, 1)
+    level = 20 + data.groupby("unit")["x"].transform("first")
+    data["tax"] = (level + 0.1 * (data["time"] > 2)).astype(np.float32)
+    with pytest.raises(jidid.InputError, match="same amount for everyone"):
+        estimate(data, control="dose")
+
+
+def test_moves_whose_cells_fail_are_not_counted_as_used():
+    data = taxes(600, 1)
+    data["tax"] = 1.0 * ((data["time"] == 3) & (data["unit"] < 200))  # it stays on for nobody
+    moves = estimate(data, moves="all", control="notyet").sample["moves"]
+    assert moves["used"] == moves["move whose cells failed"] == 200
+
+
+def test_clusters_below_the_instruments_level_get_a_note():
+    data, options = taxes(40, 15), {"moves": "first", "instrument_by": "state"}
+    assert noted(estimate(data, **options), "Name cluster='state'")
+    assert not noted(estimate(data, cluster="state", **options), "Name cluster=")
+
+
+def test_two_tables_with_other_doses_get_a_note():
+    data, options = taxes(600, 1), {"moves": "all", "control": "dose"}
+    in_cents = data.assign(tax=100 * data["tax"])
+    assert noted(estimate(data, treatment_data=in_cents, **options), "mean move")
+    assert not noted(estimate(data, treatment_data=data.query("unit > 99"), **options), "mean move")

@@ -92,6 +92,11 @@ class Covariates:
         """The factors that are written change(x)."""
         return list(dict.fromkeys(f.text for term in self.products for f in term if f.change_of))
 
+    def has_alone(self, column: Any) -> bool:
+        """Whether a column is a term as it is, outside any expression or interaction."""
+        factors = (term[0] for term in self.products if len(term) == 1)
+        return any(each.inputs is None and each.text == column for each in factors)
+
     def terms(self, using: Sequence[Any] | None = None) -> list[str]:
         """As a formula has them; with `using`, those that read any of these columns."""
         return [

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 
 from jidid.design.moves.episodes import Change, Moves
 from jidid.design.rows.batch import Cut
-from jidid.design.rows.sample import WHOLE, MoveCounts
+from jidid.design.rows.sample import WHOLE, MoveCohort, MoveCounts
 from jidid.errors import counted, listing
 from jidid.notes import Kind, Note
 from jidid.reading.clock import Clock
@@ -94,6 +94,12 @@ def _count(
     unused -= np.bincount(used[0] * periods + period[used[1]], minlength=size)
     for place in np.flatnonzero(unused).tolist():
         counts[place // periods, float(moves.periods[place % periods])] = int(unused[place])
+    shape = present[0].max(initial=0) + 1, periods, 2
+    kinds = np.ravel_multi_index((used[0], period[used[1]], episodes.dose[used[1]] < 0), shape)
+    by_cohort = np.bincount(kinds, minlength=np.prod(shape)).reshape(shape)
+    for by, when, down in np.argwhere(by_cohort).tolist():
+        cohort = MoveCohort(float(moves.periods[when]), bool(down))
+        counts[by, cohort] = int(by_cohort[by, when, down])
     return counts
 
 
@@ -110,8 +116,8 @@ def _described(counts: dict[Any, int], clock: Clock) -> MoveCounts:
         periods = listing(map(clock.name, sorted(at for at in counts if isinstance(at, float))), 8)
         text = (
             f"No cell can use {others[NO_CELL]:,} of {counted(of[Change.MOVE], 'move')}, because "
-            "they have no controls, or no rows both before and after the move. They are in "
-            f"periods {periods}."
+            "they have no controls, no rows both before and after the move, or no cell within the "
+            f"horizon. They are in periods {periods}."
         )
         notes.append(Note(Kind.LEFT_OUT, text, "See fit.sample."))
     if others[UNDATED]:
@@ -145,4 +151,5 @@ def _described(counts: dict[Any, int], clock: Clock) -> MoveCounts:
             )
         )
     lines = {USED: used} | {line: count for line, count in others.items() if count}
-    return MoveCounts(lines, tuple(notes))
+    by_cohort = {key: count for key, count in counts.items() if isinstance(key, MoveCohort)}
+    return MoveCounts(lines, tuple(notes), by_cohort)

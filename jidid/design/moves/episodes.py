@@ -99,6 +99,8 @@ def _spells(paths: Paths, scale: Scale) -> tuple[Spells, Int[np.ndarray, "keys c
     same_key = key[1:] == key[:-1]
     unequal = same_key & (value[1:] != value[:-1])
     changes = same_key & differ(value[1:], value[:-1], scale.largest)
+    # Two values that are far apart can be one level, through a chain of others that are close.
+    changes[changes] = scale.tidied(value[1:][changes]) != scale.tidied(value[:-1][changes])
     after_gap = same_key & (period[1:] > period[:-1] + 1)
 
     counts = np.zeros((len(paths.keys), len(Change)), int)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jidid.design.choices import Names, Rules
 from jidid.design.moves.episodes import Moves
-from jidid.design.moves.paths import Paths, Scale, differ
+from jidid.design.moves.paths import Paths, Scale, differ, doses_differ
 from jidid.errors import SEE_DESIGNS, InputError, show
 from jidid.reading.clock import Clock
 from jidid.reading.columns import Table, missing
@@ -164,11 +164,11 @@ def _check_choices(survey: _Survey, name: str, rules: Rules, largest: float) -> 
             f"multiply it by that date, as in instrument='dose * (year >= 2010)'. {SEE_DESIGNS}"
         )
     some_stay = (survey.stayers[at] & moving).any()
-    doses_differ = differ(lowest[moving], highest[moving], largest).any()
+    unequal_doses = doses_differ(lowest[moving], highest[moving], largest).any()
     possible = {
         "never": survey.some_never_move,
         "notyet": some_stay,
-        "dose": some_stay or doses_differ,
+        "dose": some_stay or unequal_doses,
     }
     if possible[rules.control]:
         return
@@ -178,7 +178,7 @@ def _check_choices(survey: _Survey, name: str, rules: Rules, largest: float) -> 
             "With control='notyet', those who move are compared with those who stay put over the "
             "same periods; this assumes that both would have had the same trends."
         )
-    if doses_differ:
+    if unequal_doses:
         choices.append(
             "With control='dose', larger moves are compared with smaller ones; this assumes that "
             "the size of a move is unrelated both to trends and to the size of the effect."

@@ -17,20 +17,25 @@ from jidid.reading.columns import Labels, numbers, union
 
 # Two steps of single precision, in which Stata stores numbers unless it is told otherwise.
 _RELATIVE_ROUNDING = 2.0**-22
-# What is left of a zero after arithmetic, as a share of the instrument's largest value.
-_ABSOLUTE_ROUNDING = 1e-12
+# What single precision leaves of a zero after arithmetic, as a share of the largest value.
+_ABSOLUTE_ROUNDING = 1e-7
 # An instrument with more values than this is continuous, and has no levels to tidy.
 _MOST_LEVELS = 10_000
 
 
 def differ(a: np.ndarray, b: np.ndarray, largest: float) -> Bool[np.ndarray, "..."]:
-    """Whether two values are further apart than rounding error. Whole numbers are exact."""
+    """Whether two values are further apart than rounding error. A whole step is always real."""
     gap = np.abs(a - b)
     found = gap > 0
     rounding = _RELATIVE_ROUNDING * np.abs(a[found]) + _ABSOLUTE_ROUNDING * largest
-    whole = (a[found] % 1 == 0) & (b[found] % 1 == 0)
-    found[found] = whole | (gap[found] > rounding)
+    found[found] = (gap[found] % 1 == 0) | (gap[found] > rounding)
     return found
+
+
+def doses_differ(a: np.ndarray, b: np.ndarray, largest: float) -> Bool[np.ndarray, "..."]:
+    """The same for two moves, whose gap has the rounding error of four levels."""
+    gap = np.abs(a - b)
+    return (gap > 4 * _RELATIVE_ROUNDING * largest) | ((gap > 0) & (gap % 1 == 0))
 
 
 @dataclass(frozen=True)

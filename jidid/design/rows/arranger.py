@@ -136,16 +136,18 @@ class Arranger:
         batch = cut(batch, moves, key, signed=self.signed)
         assert batch.cut is not None
         level, covariates = moves.episodes.level[batch.cut.episode], batch.covariates
-        if name in self.covariates.columns:
-            if not self.names.panel and len(level):  # a panel's covariates are the base period's
-                rows = {
-                    n: column.iloc[batch.cut.owner].reset_index(drop=True)
-                    for n, column in table.items()
-                }
-                rows[name] = pd.Series(level, name=name)
-                expanded = self.covariates.expand(rows, whole=self.whole)
-                covariates = [replace(each, per_unit=True) for each in expanded]
-        elif self.instrument.level_varies and not self.signed and self.estimand.nuisances():
+        # A panel's covariates are the base period's already.
+        if name in self.covariates.columns and not self.names.panel and len(level):
+            rows = {
+                n: column.iloc[batch.cut.owner].reset_index(drop=True)
+                for n, column in table.items()
+            }
+            rows[name] = pd.Series(level, name=name)
+            expanded = self.covariates.expand(rows, whole=self.whole)
+            covariates = [replace(each, per_unit=True) for each in expanded]
+        # Other terms in the instrument need not span its level. If they do, it is dropped later.
+        wanted = self.instrument.level_varies and not self.signed and self.estimand.nuisances()
+        if wanted and not self.covariates.has_alone(name):
             term = level_term(name)
             covariates = [*covariates, Covariate(term, (term,), level, per_unit=True)]
         return replace(batch, covariates=covariates)

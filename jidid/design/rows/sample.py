@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -38,11 +38,23 @@ class Tally:
     subgroup: Any = WHOLE
 
 
+class MoveCohort(NamedTuple):
+    period: float
+    down: bool
+
+
 class MoveCounts(NamedTuple):
     """The instrument's moves, by what became of them."""
 
     lines: dict[str, int]
     notes: tuple[Note, ...]
+    used: dict[MoveCohort, int]
+
+    def lines_if(self, failed: Collection[MoveCohort]) -> dict[str, int]:
+        """The lines, once it is known which cohorts have no estimate in any cell."""
+        if not (lost := sum(count for cohort, count in self.used.items() if cohort in failed)):
+            return self.lines
+        return self.lines | {USED: self.lines[USED] - lost, "move whose cells failed": lost}
 
 
 class Entries(NamedTuple):
@@ -101,6 +113,7 @@ class Account:
         *,
         panel: bool = False,
         renamed: Mapping[str, str] | None = None,
+        failed: Collection[MoveCohort] = (),
     ) -> Sample:
         """A line for the rows used, and one for each reason to drop some. A row is in one line.
 
@@ -117,7 +130,7 @@ class Account:
         if subgroup not in self._moves:
             return Sample(counts, tuple(notes))
         moves = self._moves[subgroup]
-        return Sample(counts, (*notes, *moves.notes), moves=moves.lines)
+        return Sample(counts, (*notes, *moves.notes), moves=moves.lines_if(failed))
 
     def shared_clusters(self, subgroups: Sequence[Any]) -> list[list[int]] | None:
         """How many used clusters each two subgroups have in common; None if no two have any."""

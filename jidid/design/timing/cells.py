@@ -135,6 +135,11 @@ def why_no_cells(
 ) -> str:
     span = f"the periods run from {clock.name(periods[0])} to {clock.name(periods[-1])}"
     finite = np.unique(cohorts[cohorts <= periods[-1]])
+    if not len(finite) and by_moves:
+        return (
+            f"The instrument {column} never moves from one period to the next, so nothing is "
+            "exposed to a change. Leave out those rows."
+        )
     if not len(finite):
         return (
             f"No unit is exposed according to column {column}, where {span}. A cohort is the "

@@ -120,7 +120,7 @@ def _meet_periods(
         f"{clock.name(periods[np.searchsorted(periods, cohort) - 1])}."
     )
     advice = "If exposure began within that period, make it the cohort."
-    return cohorts, [Note(Kind.READING, text, advice)]
+    return cohorts, [Note(Kind.READING, text, "" if column is None else advice)]
 
 
 def _end_of_labelled_spans(clock: Clock, periods: Ticks) -> float | None:
