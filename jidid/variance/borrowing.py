@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jidid.design.timing.cells import Cells
 from jidid.sandwich import outer_products
 from jidid.tiles.arms import Arms
+from jidid.variance.loans import Loan
 from jidid.variance.pairwise import pairwise_covariance
 
 # A donor with less than this share of its noise left, such as one alone in its cohort, lends none.
@@ -39,6 +40,7 @@ class Donor(NamedTuple):
 class Borrowed(NamedTuple):
     covariance: Float[np.ndarray, "outputs wanted outputs wanted"]
     df: Float[np.ndarray, " wanted"]  # of the residuals behind each cell's
+    loan: Loan
 
 
 def borrow(
@@ -48,25 +50,29 @@ def borrow(
     cells: Cells,
 ) -> Borrowed:
     """The covariance that the clusters in need add to the wanted cells."""
-    cohort, table = _tabulate(donors, arms, wanted)
+    cluster, cohort, table = _tabulate(donors, arms, wanted)
     residual, (precision, leverage, loading) = table[:, :-3], table[:, -3:].swapaxes(0, 1)
     outputs, per_cell = residual.shape[1], residual.shape[2] // len(wanted)
 
     cell = wanted.repeat(per_cell)
     pool = _pools(cohort, precision > 0, cells.controls[cell])
     standardised, present, df = _standardised(residual, precision, leverage, pool)
+    scaled = standardised / np.sqrt(np.maximum(present.sum(0), 1))
+    loan = Loan(cluster, cohort, scaled, loading, cell)
     loading = loading[loading.any(1)]
     of_unit_noise = pairwise_covariance(standardised, present, cell, cells.by[cell])
     by_column = of_unit_noise * outer_products(loading.T)[:, None]
     covariance = by_column.reshape((outputs, len(wanted), per_cell) * 2).sum((2, 5))
     df = np.where(loading.any(0), df, np.inf).reshape(len(wanted), per_cell).min(1)
-    return Borrowed(covariance, df)
+    return Borrowed(covariance, df, loan)
 
 
 def _tabulate(
     donors: dict[int, Donor], arms: Arms, wanted: Int[np.ndarray, " wanted"]
-) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows outputs+3 columns"]]:
-    """Each row's cohort, and its residuals, precision, extra leverage and borrowed loading."""
+) -> tuple[
+    Int[np.ndarray, " rows"], Int[np.ndarray, " rows"], Float[np.ndarray, "rows outputs+3 columns"]
+]:
+    """Each row's cluster and cohort, and its residuals, precision, extra leverage and loading."""
     _, cohorts, strata = arms.shape
     keys = {arm: donor.cluster * cohorts + arms.cohort(arm) for arm, donor in donors.items()}
     rows = np.unique(np.concatenate(list(keys.values())))
@@ -76,7 +82,7 @@ def _tabulate(
         values = [*donor.residual, donor.precision, donor.extra_leverage, donor.borrowed_loading]
         row, cell = rows.searchsorted(keys[arm]), wanted.searchsorted(donor.cells)
         table[row[:, None], :, cell, arms.stratum(arm)] = np.transpose(values, (3, 1, 0, 2))
-    return rows % cohorts, table.reshape(len(rows), outputs + 3, -1)
+    return rows // cohorts, rows % cohorts, table.reshape(len(rows), outputs + 3, -1)
 
 
 def _pools(

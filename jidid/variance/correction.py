@@ -28,6 +28,7 @@ from jidid.variance.contributions import Contribution, list_contributions
 from jidid.variance.donors import can_lend, sum_donors
 from jidid.variance.hats import hat_of_contrast, hat_of_slope
 from jidid.variance.leverage import Hat
+from jidid.variance.loans import Loan
 from jidid.variance.noise import fit_noise_by_size, noise_of
 from jidid.variance.roster import PER_PROCESS, Roster, take_rosters
 from jidid.variance.sides import Side, list_sides, small_arms, windows_in_use
@@ -39,6 +40,7 @@ class Correction(NamedTuple):
     sides: list[Side]
     clusters: SmallArms
     donor_df: Float[np.ndarray, " cells"]  # infinite where nothing is borrowed
+    loan: Loan | None
 
 
 class SmallArms(NamedTuple):
@@ -60,14 +62,14 @@ def correct(solution: Solution, split: Split) -> Correction:
     in_need = np.zeros(len(solution.design.cells), bool)
     for arm in small.contributions.values():
         in_need[arm.sums.cells] |= arm.borrowed_loading.any((1, 2))
-    donor_df = np.full(len(in_need), np.inf)
+    donor_df, loan = np.full(len(in_need), np.inf), None
     if in_need.any():
         wanted = np.flatnonzero(in_need)
         borrowed = _borrow(solution, split, kernel, lanes, small, wanted)
         entries = solution.output_entries(wanted).ravel()
         covariance[np.ix_(entries, entries)] += borrowed.covariance.reshape(len(entries), -1)
-        donor_df[wanted] = borrowed.df
-    return Correction(covariance, corrected, sides, small, donor_df)
+        donor_df[wanted], loan = borrowed.df, borrowed.loan
+    return Correction(covariance, corrected, sides, small, donor_df, loan)
 
 
 def _rescale_small_arms(

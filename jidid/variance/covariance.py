@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from jidid.inference.state import State, StateParts
 from jidid.inference.working import WorkingModel
-from jidid.passes.influence_sums import Corrected, outer_sums
+from jidid.passes.influence_sums import outer_sums
 from jidid.passes.solution import Solution
 from jidid.sandwich import outer_products
-from jidid.variance.correction import correct
+from jidid.variance.correction import Correction, correct
 from jidid.variance.working_model import working_model
 
 # A preset's contrast is rounding error below these shares of its variable's largest value. A
@@ -20,7 +20,7 @@ _TREATMENT_ROUNDING = 1e-13
 
 
 def estimate_state(solution: Solution) -> State:
-    return state_with_influence(solution)[0]
+    return state_with_correction(solution)[0]
 
 
 def state_from_sandwich(solution: Solution, sandwich: Float[np.ndarray, "state state"]) -> State:
@@ -28,15 +28,15 @@ def state_from_sandwich(solution: Solution, sandwich: Float[np.ndarray, "state s
     return _finished(solution, solution.states()[:, 0], sandwich.copy(), None)
 
 
-def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
-    """The state and, for a single split, the influence of its small arms.
+def state_with_correction(solution: Solution) -> tuple[State, Correction | None]:
+    """The state and, for a single split, the correction of its small arms.
 
     Several splits into folds are averaged: V = mean_s [V_s + (v_s - v)(v_s - v)'], which allows for
     the spread between them (Chernozhukov and others 2018).
     """
     splits, values = solution.splits, solution.states()
     value, covariance = values.mean(1), np.zeros((solution.size, solution.size))
-    working, corrected = None, None
+    working, only = None, None
     for split in splits:
         if not solution.tiling.small:
             covariance += outer_sums(solution, split)
@@ -46,11 +46,11 @@ def state_with_influence(solution: Solution) -> tuple[State, Corrected | None]:
         if working is None:
             working = working_model(solution, split, correction)
         if len(splits) == 1:
-            corrected = correction.corrected
+            only = correction
     if len(splits) > 1:
         covariance += outer_products(values - value[:, None])
         covariance /= len(splits)
-    return _finished(solution, value, covariance, working), corrected
+    return _finished(solution, value, covariance, working), only
 
 
 def _finished(

@@ -1,7 +1,7 @@
 """One state for all outcomes, in which each has the inference that its own fit would have.
 
 The small-sample correction learns from an outcome's residuals, so each outcome is corrected on its
-own. The sandwich of them all then supplies the correlations between outcomes.
+own. The sandwich of them all, with what they borrowed, then supplies their correlations.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from jidid.passes.influence_sums import Corrected, outer_sums
 from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.sandwich import sandwich
-from jidid.variance.covariance import estimate_state, state_from_sandwich, state_with_influence
+from jidid.variance.covariance import estimate_state, state_from_sandwich, state_with_correction
+from jidid.variance.loans import Loan, add_borrowed
 
 Square = Float[np.ndarray, "n n"]
 _ROUNDING = 1e-10  # relative: of two equal covariances, and of an eigenvalue that is zero
@@ -41,6 +42,8 @@ def joint_state(solutions: Solutions) -> JointState:
     # then find their own covariance in it.
     small = [_correct_by_outcome(each) if each.tiling.small else None for each in solutions]
     shared = _shared_sandwich(solutions, [each and each.influence for each in small])
+    loans = [(at, loan) for at, each in enumerate(small) if each for loan in each.loans]
+    add_borrowed(shared, solutions, loans)
     states, blocks, taken, positions = [], [], list[int](), []
     spanning = any(each.role is not Role.OUTCOMES for each in solutions)
     for solution, place, own in zip(solutions, solutions.slices, small, strict=True):
@@ -70,12 +73,17 @@ def joint_state(solutions: Solutions) -> JointState:
 class _Small(NamedTuple):
     states: Sequence[State]  # one for each outcome
     influence: Corrected | None
+    loans: list[Loan]
 
 
 def _correct_by_outcome(solution: Solution) -> _Small:
     alone = map(solution.only, _outcome_cells(solution))
-    states, corrected = zip(*map(state_with_influence, alone), strict=True)
-    return _Small(states, None if corrected[0] is None else reduce(Corrected.beside, corrected))
+    states, found = zip(*map(state_with_correction, alone), strict=True)
+    corrections = [each for each in found if each is not None]
+    if not corrections:
+        return _Small(states, None, [])
+    influence = reduce(Corrected.beside, (each.corrected for each in corrections))
+    return _Small(states, influence, [each.loan for each in corrections if each.loan])
 
 
 def _outcome_cells(solution: Solution) -> list[Bool[np.ndarray, " cells"]]:

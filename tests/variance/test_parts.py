@@ -6,6 +6,8 @@ import pytest
 from common import PLAIN, assert_same, fit, states
 from scipy import stats
 
+import jidid
+
 
 def change_only(cohort, change, **columns):
     units = pd.DataFrame({"unit": np.arange(len(change)), "cohort": cohort, **columns})
@@ -119,3 +121,25 @@ def test_a_subgroup_borrows_as_it_would_alone_from_states_that_it_shares():
     call = {"cluster": "state", "covariates": None}
     together = fit(pd.concat(tables), by="group", **call)
     np.testing.assert_allclose(together[0].vcov(), fit(tables[0], **call).vcov(), atol=1e-10)
+
+
+def test_borrowed_variance_keeps_its_correlation_between_outcomes_and_tables():
+    rng = np.random.default_rng(0)
+    unit, time = np.indices((20, 4)).reshape(2, -1)
+    cohort = np.select([unit == 0, unit < 3], [2, 3], 0)
+    y, noise = rng.standard_normal((2, len(unit)))
+    treatment = (cohort > 0) * (time >= cohort) + 0.1 * y + 0.05 * noise
+    data = pd.DataFrame(dict(unit=unit, time=time, cohort=cohort, y=y, d=treatment))
+    data["near"] = y + 0.05 * noise
+    call = dict(time="time", cohort="cohort", unit="unit")
+
+    def errors(result):
+        return result.to_frame()["se"].to_numpy()
+
+    both = jidid.estimate(data, outcome=["near", "y"], **call).difference("near", "y")
+    np.testing.assert_allclose(
+        errors(both), errors(jidid.estimate(data, outcome="near - y", **call))
+    )
+    call |= dict(outcome="y", treatment="d")
+    two = jidid.estimate(data, treatment_data=data, **call)
+    np.testing.assert_allclose(errors(two), errors(jidid.estimate(data, **call)))
