@@ -96,7 +96,7 @@ def goes_small(state: State, restrictions: int) -> bool:
     """A Wald test needs many clusters to each restriction, to estimate their covariance."""
     if state.working is not None:
         return True
-    return state.draws is None and restrictions * _CLUSTERS_PER_RESTRICTION > state.fewest
+    return restrictions * _CLUSTERS_PER_RESTRICTION > state.fewest
 
 
 def _without_p_value(restrictions: int) -> Test:
@@ -107,7 +107,9 @@ def _without_p_value(restrictions: int) -> Test:
 
 def largest_t_df(rows: Estimates) -> Float[np.ndarray, " rows"]:
     """The rows' own degrees of freedom or, where none were worked out, the smallest group's."""
-    return rows.df if rows.state.working else np.full(len(rows.value), rows.state.fewest - 1)
+    if rows.state.working:
+        return rows.df
+    return np.full(len(rows.value), max(rows.state.fewest - 1, 1))
 
 
 def largest_t(rows: Estimates, restrictions: int) -> Test:

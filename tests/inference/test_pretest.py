@@ -148,3 +148,9 @@ def test_few_clusters_find_their_detectable_drift_in_a_naive_simulation(size):
     critical = np.quantile(np.abs(gap / se).max(1), 0.95)
     power = (np.abs((gap + drift * rows @ distance) / se).max(1) > critical).mean()
     assert power == pytest.approx(0.8, abs=0.025)
+
+
+def test_a_bootstrap_of_few_clusters_is_not_given_a_wald_test(panel):
+    few = panel.assign(state=panel["cohort"] * 4 + panel["unit"] % 4)
+    tests = fit(few, cluster="state", placebo=True).bootstrap(64).pretest()
+    assert set(tests["test"]) == {"sup-t"} and tests["p_value"].min() > 0.01
