@@ -257,6 +257,12 @@ class Options:
                 "moves says what a second move of the instrument means, and a cohort has only "
                 f"one. Name instrument=, or leave it out. {SEE_DESIGNS}"
             )
+        if self.time in (self.absorb if isinstance(self.absorb, list) else [self.absorb]):
+            raise InputError(
+                f"absorb holds the time column {show(self.time)}, which would leave no group with "
+                "two periods. Leave it out. For effects of groups by period, add the group to the "
+                "covariates as C(group)."
+            )
         if self.absorb is not None and self.names.panel:
             raise InputError(
                 "absorb is for cross-sections. A panel compares each unit with itself, so every "

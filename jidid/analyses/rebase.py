@@ -25,6 +25,8 @@ HOWS = ("mean", "trend", "efficient")
 TOO_FEW_PERIODS = "too few periods before exposure for a trend"
 # The most placebo estimates to an effective cluster under which "efficient" keeps its coverage.
 MOST_LOAD = 0.1
+# A side whose count varies by less than this share keeps most of its units along a trend.
+_TURNOVER = 0.2
 # Weights on cells are of the order of 1, and eigenvalues of a correlation matrix at most n.
 _ROUNDING = 1e-10
 
@@ -58,7 +60,11 @@ def rebased(record: Record, how: str, window: Any) -> Record:
     new = replace(new, state=replace(new.state, covariance=covariance))
 
     added = [
-        [*_notes(old.cells, how, window), *first_stage_notes(part.cells, new.member(at).state)]
+        [
+            *_notes(old.cells, how, window),
+            *_on_turnover(old, how),
+            *first_stage_notes(part.cells, new.member(at).state),
+        ]
         for at, (old, part) in enumerate(zip(record.parts, new.parts, strict=True))
     ]
     if new.cells.failed[new.cells.post].all():
@@ -251,6 +257,27 @@ def _movers_change(part: Part, cells: ByCell) -> bool:
     # A cross-section's counts vary anyway, but each of its groups has one weight in all periods.
     size = part.cells.moves[:, 0] if part.specification.unit is None else part.cells.n_exposed
     return bool(np.ptp(size[cells]) > _ROUNDING * size[cells].max())
+
+
+def _on_turnover(part: Part, how: str) -> list[Note]:
+    """A line fits the units in the placebo cells, and others may have had other trends."""
+    cells, specification = part.cells, part.specification
+    same_units = specification.unit is not None or specification.absorb is not None
+    changing = np.zeros(len(cells), bool)
+    for cohort in _cohorts(cells) if how == "trend" else ():
+        if not (live := cohort & ~cells.failed).any():
+            continue
+        counts = np.array([cells.n_exposed[live], cells.n_control[live]])
+        turnover = same_units and (np.ptp(counts, axis=1) > _TURNOVER * counts.max(1)).any()
+        if turnover or np.ptp(cells.share[live]):  # under overlap="drop", each set has its size
+            changing |= cohort
+    if not changing.any():
+        return []
+    text = (
+        f"In {cells.names(changing)} the cells have rather different units. The trend is fitted "
+        "to those seen before exposure, and biases the later cells unless it is theirs too."
+    )
+    return [Note(Kind.BIAS, text, "Keep the units or groups that are in every cell.")]
 
 
 def _notes(cells: CellTable, how: str, window: Any) -> list[Note]:

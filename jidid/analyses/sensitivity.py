@@ -22,6 +22,7 @@ from jidid.specification import Facts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_BOUNDS = 1_000  # each is a search of its own
 _BOUNDS = {
     "relative": "later change in the bias, over the largest earlier one",
     "smoothness": "change in the bias's slope, from step to step",
@@ -145,6 +146,11 @@ def sensitivity(
 
 def _checked(bounds: Any) -> Float[np.ndarray, " bounds"]:
     values = np.atleast_1d(bounds)
+    if values.size > MOST_BOUNDS:
+        raise InputError(
+            f"There are {values.size:,} bounds, and the limit is {MOST_BOUNDS:,}. Give fewer: the "
+            "breakdown value is found exactly, whichever you give."
+        )
     usable = values.ndim == 1 and len(values) and values.dtype.kind in "fiu"
     if not (usable and np.isfinite(values).all() and values.min() >= 0):
         raise InputError(

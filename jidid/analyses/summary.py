@@ -171,6 +171,8 @@ def _pretest(fit: jidid.Fit) -> list[str]:
         tests = fit.pretest()
     except InputError as error:
         return [f"Pretest: none. {error.cause}"]
+    if specification.rebase == "trend" and not tests["df"].any():
+        return ["Pretest: none, as each cohort's trend passes through its only placebo cell."]
     if specification.one_ratio:
         p_values = tests["p_value"].items()
         found = "; ".join(f"{name.replace('_', ' ')} {display.p_is(p)}" for name, p in p_values)

@@ -62,7 +62,7 @@ def _fit_split(
     fitted = fit_glms(scheduler, plan, moments, needed, method.trim)
     predictions = train_learners(scheduler, plan, program, design, method.seed, needed)
     fitted.converged[[] if predictions is None else predictions.untrained] = False
-    failures = _failed_fits(plan, program, fitted) | failures
+    failures = _failed_fits(plan, program, fitted, cross_fitted=method.cross_fitted) | failures
     return Nuisances(scheduler, plan, moments, fitted, predictions, failures)
 
 
@@ -70,12 +70,20 @@ def needed_fits(plan: Plan, failures: dict[int, str]) -> Bool[np.ndarray, " fits
     return np.isin(np.arange(len(plan.fits)), plan.fit[~np.isin(plan.cell, list(failures))])
 
 
-def _failed_fits(plan: Plan, program: Program, fitted: Fitted) -> dict[int, str]:
+def _failed_fits(
+    plan: Plan, program: Program, fitted: Fitted, *, cross_fitted: bool
+) -> dict[int, str]:
     failures: dict[int, str] = {}
+    advice = ""
+    if cross_fitted:
+        advice = (
+            "A category with few clusters may have all of its controls in one fold. Try "
+            "method='dr', which fits on all rows."
+        )
     for pair, j in np.argwhere(fitted.separated[plan.fit, 0]).tolist():
         nuisance = program.nuisances[j]
         reason = f"no overlap: the covariates separate {nuisance.of} from {nuisance.among}"
-        failures.setdefault(int(plan.cell[pair]), Failure.of(Cause.SEPARATION, reason))
+        failures.setdefault(int(plan.cell[pair]), Failure.of(Cause.SEPARATION, reason, advice))
     for pair, j in np.argwhere(~fitted.converged[plan.fit, 0]).tolist():
         reason = f"no fit for the model of {program.nuisances[j]}"
         failures.setdefault(int(plan.cell[pair]), Failure.of(Cause.NO_FIT, reason))

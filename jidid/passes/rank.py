@@ -95,14 +95,17 @@ def _fixed_effect_advice(design: Design) -> str:
         return (
             "In a panel such effects are differenced out already: leave it out of the covariates."
         )
+    if design.names.absorb is not None:
+        return "Leave it out of the covariates, as absorb= takes the place of such effects."
     return "Leave it out of the covariates, and name its groups as absorb=."
 
 
 def _unseen(columns: list[str], what: str, among: Group, design: Design) -> Failure:
     reason = f"no overlap: {listing(columns, 3)} {what} among {among}"
-    if among.role == "exposed" or design.rules.overlap == "drop":
+    are_levels = all(design.indicates[design.columns.index(name)] is not None for name in columns)
+    if among.role == "exposed" or (are_levels and design.rules.overlap == "drop"):
         return Failure.of(Cause.UNSEEN_VALUE, reason)
-    if all(design.indicates[design.columns.index(name)] is not None for name in columns):
+    if are_levels:
         advice = "With overlap='drop', the exposed whose category has no control leave the cell."
         return Failure.of(Cause.UNSEEN_LEVEL, reason, advice)
     advice = "If it is a category, write it as C(...), and see overlap='drop'."

@@ -147,7 +147,7 @@ class Aggregate(Result):
             restriction: under "relative", no later change in the bias exceeds the bound times the
                 largest one before the base period. Under "smoothness", its slope changes by at
                 most the bound from step to step, in the outcome's units.
-            bounds: by default five, from 0 to about twice what the leads show.
+            bounds: at most 1,000. By default five, from 0 to about twice what the leads show.
             event_time: a row after exposure, or "overall" for the mean of them.
         """
         return sensitivity(self._record, self._aggregation, restriction, bounds, event_time)

@@ -19,6 +19,7 @@ from jidid.passes.probes import jumps
 from jidid.passes.rank import redundant_columns
 from jidid.passes.solution import Role, Solution
 from jidid.passes.totals import EXTREME_PROPENSITY
+from jidid.results.composition import vanishing_levels
 from jidid.results.part import Part
 from jidid.variance.leverage import LEAST_DF
 
@@ -30,6 +31,8 @@ _LOW_EFFECTIVE_SHARE = 0.05
 _NOTABLE_BORROWING = 0.1
 # So many equal clusters borrow nothing. A side that has them and borrows does so for its leverage.
 _ENOUGH_FOR_A_MEAN = LEAST_DF + 1
+# A mean of fewer clusters has a plain 95% interval that covers under 90% of the time.
+_FEW_ON_A_SIDE = 8
 _ONE_CLUSTER = 1 + 1e-6  # effective ones, with room for rounding
 _USE_SMALL = "Use inference='small'."
 
@@ -54,6 +57,7 @@ class Cautions:
                 *self._failures(part.cells, cells),
                 *_no_interval(part, state),
                 *self._overlap(part.cells, cells),
+                *vanishing_levels(self._solution, part.cells, cells),
                 *self._steps(cells[~part.cells.failed]),
             ]
         )
@@ -165,7 +169,7 @@ class Cautions:
             most = counted(int(high.max()), "control")
             text = f"Trimming at {trim} drops up to {most} in {table.names(high > 0)}."
             yield Note(Kind.DROPPED_ROWS, text)
-        if poor.any():
+        if poor.any() and self._solution.design.columns:
             yield Note(
                 Kind.OVERLAP,
                 f"Overlap is poor in {table.names(poor)}: some controls' propensities are above "
@@ -219,6 +223,12 @@ def _too_few_clusters(part: Part) -> Iterator[Note]:
             "be too small."
         )
         yield Note(Kind.TOO_NARROW, text, _USE_SMALL)
+    elif (few := _few_on_a_side(cells)).any():
+        text = (
+            f"In {cells.names(few)} the cohort or its controls have under {_FEW_ON_A_SIDE} "
+            "effective clusters, so the standard errors tend to be too small."
+        )
+        yield Note(Kind.TOO_NARROW, text, _USE_SMALL)
     for who, single in zip(("cohort is", "controls are"), single_clusters(cells).T, strict=True):
         if (single := single & ~cells.failed).any():
             text = (
@@ -226,6 +236,12 @@ def _too_few_clusters(part: Part) -> Iterator[Note]:
                 "that group's variation out, and are too small."
             )
             yield Note(Kind.TOO_NARROW, text, _USE_SMALL)
+
+
+def _few_on_a_side(cells: CellTable) -> Bool[np.ndarray, " cells"]:
+    """A single cluster has a note of its own."""
+    few = (cells.clusters < _FEW_ON_A_SIDE) & ~single_clusters(cells)
+    return few.any(1) & ~cells.failed
 
 
 def _without_variance(cells: CellTable, state: State) -> Bool[np.ndarray, " cells"]:

@@ -286,7 +286,7 @@ class Fit(CellResult):
         so with few clusters read it as a rough guide.
         """
         specification = self._record.specification
-        if specification.rebase == "efficient":
+        if specification.rebase == "efficient" or specification.difference:
             self._record.part.require_placebos("The pretest", universal=False)
         tests = pretest(
             self._record.cells,

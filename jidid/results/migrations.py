@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jidid.notes import Kind
+from jidid.notes import Kind, Note
 
 Saved = dict[str, Any]
 
@@ -85,7 +86,7 @@ def from_version_2(fit: Saved) -> Saved:
                 | {"outcome": key.get("outcome", specification["outcome"])},
                 "cells": _some_cells(cells, rows[-1]) | {"share": own_share},
                 "sample": sample | {"all_subgroups": specification["by"] is not None},
-                "notes": [_note(text) for text in (*fit["notes"], *old["notes"])],
+                "notes": [*map(_note, (*fit["notes"], *old["notes"])), *_warnings(specification)],
                 "small": old.get("small", fit["working"] is not None),
             }
         )
@@ -99,6 +100,17 @@ def from_version_2(fit: Saved) -> Saved:
         "state": state | {"unknown": None, "order": order},
         "bootstrap": None if fit["draws"] is None else bootstrap,
     }
+
+
+def _warnings(specification: Saved) -> list[Saved]:
+    """On results that an older release gave, and that are now known to be biased."""
+    if specification.get("rebase") != "trend" or specification["control"] != "notyet":
+        return []
+    text = (
+        "An older release took a trend out of this fit under not-yet-exposed controls. Where those "
+        "controls change along the trend, its estimates are biased."
+    )
+    return [asdict(Note(Kind.BIAS, text, "Estimate it again, with control='never'."))]
 
 
 def _whole(specification: Saved, fit: Saved) -> Saved:

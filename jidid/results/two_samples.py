@@ -10,6 +10,7 @@ import pandas as pd
 from jidid.design.study import check_not_split
 from jidid.errors import InputError, counted, show
 from jidid.notes import Kind, Note
+from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
 from jidid.results.joining import same_base, shared_cells
 from jidid.results.part import Part
@@ -42,9 +43,38 @@ def check_labels(solutions: Solutions) -> list[Note]:
             "same unit or cluster. The standard errors allow for the covariance that this "
             "creates between the reduced form and the first stage."
         )
-        return [Note(Kind.MEANING, text)]
+        return [Note(Kind.MEANING, text), *_on_cohorts(first, second, column)]
     text = f"No value of {show(column)} is in both tables, so the two samples are independent."
     return [Note(Kind.LABELS, text, "If some are the same, spell them alike.")]
+
+
+def _on_cohorts(first: Solution, second: Solution, column: object) -> list[Note]:
+    """A cluster that lies in one cohort in each table should lie in the same one."""
+    if first.design.by_moves:
+        return []
+    ours, theirs = _only_cohorts(first).align(_only_cohorts(second), join="inner")
+    differing = first.team.concatenate(ours.index[ours != theirs].tolist())
+    if not differing:
+        return []
+    text = (
+        f"For {counted(len(differing), 'value')} of {show(column)}, such as {show(differing[0])}, "
+        "the two tables give different cohorts, so the reduced form and the first stage compare "
+        "different groups."
+    )
+    advice = "Give them one cohort in both tables or, if they are not the same, other labels."
+    return [Note(Kind.BIAS, text, advice)]
+
+
+def _only_cohorts(solution: Solution) -> pd.Series:
+    """By label, the cohort of each cluster that lies in just one."""
+    tiles, labels = solution.tiling.splits[0], solution.tiling.clusters
+    earliest, latest = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+    cohorts = solution.design.cohorts[tiles.groups.cohort[tiles.group]]
+    for tile, cohort in enumerate(cohorts):
+        clusters = tiles.members[tiles.slab[tile]].cluster[tiles.position[tile], : tiles.size[tile]]
+        earliest[clusters] = np.minimum(earliest[clusters], cohort)
+        latest[clusters] = np.maximum(latest[clusters], cohort)
+    return pd.Series(earliest, labels)[earliest == latest]
 
 
 def sample(first: Sample, second: Sample) -> Sample:

@@ -115,3 +115,9 @@ def test_leaving_one_out_does_not_bring_back_a_cohort_without_a_trend():
     assert found.to_frame()["estimate"][15] == pytest.approx(
         refitted.aggregate("pooled").overall[0]
     )
+
+
+def test_a_trend_over_units_that_leave_gets_a_note(panel):
+    leaving = panel[(panel["time"] < 4) | (panel["unit"] % 2 == 0)]
+    assert noted(fit(leaving, placebo=True).rebase("trend"), "rather different units")
+    assert not noted(fit(panel, placebo=True).rebase("trend"), "rather different units")

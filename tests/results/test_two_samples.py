@@ -132,3 +132,9 @@ def test_moves_in_two_tables():
 def test_refusals(panel, change, options, message):
     with pytest.raises(jidid.InputError, match=message):
         fit(panel, treatment_data=change(panel), **options)
+
+
+def test_tables_that_disagree_on_a_cohort_get_a_note(panel):
+    moved = panel.assign(cohort=panel["cohort"].mask(panel["unit"] < 50, 0))
+    assert noted(fit(panel, treatment_data=moved), "give different cohorts")
+    assert not noted(fit(panel, treatment_data=panel.query("unit > 50")), "different cohorts")

@@ -90,3 +90,5 @@ def test_a_level_that_the_exposed_lack_in_one_wave_is_predicted_alike_in_any_tab
         jidid.estimate(data, by="group", **call)[0],
     ):
         np.testing.assert_allclose(numbers(same), expected, rtol=1e-9)
+    assert noted(jidid.estimate(data, **call), "in one of the cell's periods and not in the other")
+    assert not noted(jidid.estimate(data.query("level != 3"), **call), "not in the other")

@@ -70,8 +70,9 @@ def find_support(design: Design, batches: Iterable[Batch], team: Team) -> Suppor
     categorical = np.array([level is not None for level in design.indicates], bool)
     if not categorical.any():
         raise InputError(
-            "overlap='drop' leaves out the exposed whose category has no control, and no covariate "
-            "is a category. Write one as C(region), or leave the option out."
+            "overlap='drop' leaves out the exposed whose category has no control, and no term "
+            "of the covariates is a category on its own. Add one, as C(region), or leave the "
+            "option out."
         )
     waves, strata = 1 if design.names.panel else 2, len(design.levels.get("strata", [0]))
     exposed = np.zeros((len(design.cells), len(design.columns)), bool)
