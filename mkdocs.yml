@@ -33,6 +33,7 @@ nav:
       - architecture.md
   - Evidence:
       - performance.md
+      - validation/speed.md
       - validation/coverage.md
       - validation/tests.md
       - validation/estimands.md

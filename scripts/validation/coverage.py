@@ -23,6 +23,7 @@ import grids
 import numpy as np
 import pandas as pd
 from designs import DESIGNS, Design
+from pages import Grid, Page, Rows
 from questions import CASES, Case
 from states import EFFECT
 
@@ -78,7 +79,7 @@ def simulate(draw: Any, call: dict[str, Any], summary: Any, draws: int) -> pd.Da
     return pd.concat(map(summary, fits), ignore_index=True)
 
 
-def design_figures(design: Design, draws: int, inference: str) -> dict[grids.Grid, list[str]]:
+def design_figures(design: Design, draws: int, inference: str) -> dict[Grid, list[str]]:
     call = design.call | {"inference": inference}
     found = simulate(design.draw, call, partial(summarise, design.overall), draws)
     found = found.dropna(subset="estimate")
@@ -106,7 +107,7 @@ def design_figures(design: Design, draws: int, inference: str) -> dict[grids.Gri
     }
 
 
-def case_figures(case: Case, draws: int, inference: str) -> dict[grids.Grid, list[str]]:
+def case_figures(case: Case, draws: int, inference: str) -> dict[Grid, list[str]]:
     case, found = replace(case, call={"inference": inference} | case.call), []
     for seed in range(draws):
         with contextlib.suppress(jidid.InputError):  # as in `attempt`
@@ -124,7 +125,7 @@ def key_of(study: Design | Case) -> tuple[str, ...]:
     return (study.question, study.design) if isinstance(study, Case) else (str(study),)
 
 
-def rows_of(draws: int, inference: str, study: Design | Case) -> dict[grids.Grid, grids.Rows]:
+def rows_of(draws: int, inference: str, study: Design | Case) -> dict[Grid, Rows]:
     warnings.simplefilter("ignore")
     if isinstance(study, Case):
         figures = case_figures(study, draws, inference)
@@ -135,8 +136,8 @@ def rows_of(draws: int, inference: str, study: Design | Case) -> dict[grids.Grid
     return {grid: {key_of(study): tuple(row)} for grid, row in figures.items()}
 
 
-def draws_on(page: Path) -> dict[tuple[str, ...], int]:
-    rows = grids.read(page)
+def draws_on(page: Page) -> dict[tuple[str, ...], int]:
+    rows = page.read()
     listed = rows[grids.COVERAGE] | rows[grids.QUESTIONS]
     return {key: int(row[0].split()[-1].replace(",", "")) for key, row in listed.items()}
 
@@ -148,11 +149,13 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("names", nargs="*", default=[""])
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--resume", action="store_true", help="skip rows that have so many draws")
-    parser.add_argument("--page", type=Path, default=grids.PAGE, help="where to write the grids")
+    parser.add_argument(
+        "--page", type=Path, default=grids.PAGE.path, help="where to write the grids"
+    )
     parser.add_argument("--inference", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    if arguments.inference != "auto" and arguments.page == grids.PAGE:
+    if arguments.inference != "auto" and arguments.page == grids.PAGE.path:
         parser.error("The manual's page shows the default inference. Name another with --page.")
     for name in arguments.names:
         if not any(name in str(study) for study in (*DESIGNS, *CASES)):
@@ -163,14 +166,15 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     arguments, studies = parse_arguments(), [*DESIGNS, *CASES]
     order = list(map(key_of, studies))
-    done = draws_on(arguments.page) if arguments.resume else {}
+    page = grids.PAGE._replace(path=arguments.page)
+    done = draws_on(page) if arguments.resume else {}
     named = {
         key_of(each): each for name in arguments.names for each in studies if name in str(each)
     }
     chosen = [study for key, study in named.items() if done.get(key, 0) < arguments.draws]
     with ProcessPoolExecutor(arguments.processes, multiprocessing.get_context("spawn")) as pool:
         for new in pool.map(partial(rows_of, arguments.draws, arguments.inference), chosen):
-            grids.update(arguments.page, new, order)
+            page.update(new, order)
             for grid, rows in new.items():
                 for key, row in rows.items():
                     print(f"{grid.heading}: {' | '.join(key + row)}", flush=True)

@@ -1,10 +1,11 @@
 """The page of coverage grids, which coverage.py updates a row at a time."""
 
-import textwrap
+import sys
 from pathlib import Path
-from typing import NamedTuple
 
-PAGE = Path(__file__).parents[2] / "docs" / "validation" / "coverage.md"
+sys.path.append(str(Path(__file__).parents[1]))
+
+from pages import FOLDER, Grid, Page
 
 _OPENING = """\
 # Coverage
@@ -17,22 +18,6 @@ each cohort, and then the control states. A share near 0.95 has a simulation err
 from 1,000 draws, and 0.022 from 100.
 """
 
-
-class Grid(NamedTuple):
-    heading: str
-    caption: str
-    keys: tuple[str, ...]  # the columns that name a row
-    figures: tuple[str, ...]
-
-    def text(self, rows: "Rows") -> str:
-        columns = self.keys + self.figures
-        lines = [columns, ("---",) * len(columns), *(key + row for key, row in rows.items())]
-        table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        caption = textwrap.fill(self.caption, 100, break_on_hyphens=False)
-        return f"## {self.heading}\n\n{caption}\n\n{table}"
-
-
-Rows = dict[tuple[str, ...], tuple[str, ...]]
 
 COVERAGE = Grid(
     "Intervals and tests",
@@ -65,27 +50,4 @@ QUESTIONS = Grid(
     ("Question", "Design"),
     ("Draws", "Plain covers", "Answer covers", "Plain width", "Answer width"),
 )
-GRIDS = COVERAGE, WIDTH, QUESTIONS
-
-
-def read(page: Path) -> dict[Grid, Rows]:
-    """The rows that the page has so far."""
-    found: dict[Grid, Rows] = {grid: {} for grid in GRIDS}
-    sections = page.read_text().split("\n## ") if page.exists() else []
-    for grid in GRIDS:
-        section = "".join(each for each in sections if each.startswith(f"{grid.heading}\n"))
-        table = [line for line in section.splitlines() if line.startswith("| ")]
-        for line in table[2:]:
-            cells = tuple(line[2:-2].split(" | "))
-            found[grid][cells[: len(grid.keys)]] = cells[len(grid.keys) :]
-    return found
-
-
-def update(page: Path, new: dict[Grid, Rows], order: list[tuple[str, ...]]) -> None:
-    """Replace some rows and keep the others. `order` has the keys of all designs that exist."""
-    texts = [_OPENING]
-    for grid, old in read(page).items():
-        rows = old | new.get(grid, {})
-        texts.append(grid.text({key: rows[key] for key in order if key in rows}))
-    page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text("\n".join(texts))
+PAGE = Page(FOLDER / "coverage.md", _OPENING, (COVERAGE, WIDTH, QUESTIONS))
