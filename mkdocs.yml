@@ -38,7 +38,7 @@ nav:
       - validation/tests.md
       - validation/estimands.md
       - validation/quantiles.md
-      - validation/r.md
+      - Beside R: validation/r.md
       - Replication:
           - The paper's claims: replication.md
           - Experiment 1: replication/experiment-1.md
