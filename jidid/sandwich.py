@@ -12,14 +12,18 @@ sandwiches of the two kinds of cluster, and subtract that of their intersections
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, pairwise
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jidid.runtime.compiled import fetch, where_it_lies
 from jidid.runtime.team import Team
 
 ByCluster = Float[np.ndarray, "entries clusters"]
+
+_MANY_ENTRIES = 512  # from which it pays to skip zeros, and to work on a part of V at a time
 
 
 def outer_products(influence: ByCluster) -> Float[np.ndarray, "entries entries"]:
@@ -43,22 +47,86 @@ def outer_products_of_tiles(
     return total
 
 
+def add_outer_products(
+    total: Float[np.ndarray, "state state"],
+    entries: Int[np.ndarray, " entries"],
+    influence: ByCluster,
+) -> None:
+    """Add to the upper triangle, a band of rows at a time. `mirror` then fills in the lower one."""
+    order = np.argsort(entries)
+    entries, influence = entries[order], influence[order]
+    for first in range(0, len(entries), _MANY_ENTRIES):
+        band, later = slice(first, first + _MANY_ENTRIES), entries[first:]
+        products = influence[band] @ influence[first:].T
+        # A run of entries is a slice, which is many times faster to add to.
+        runs = np.flatnonzero(np.diff(later, prepend=-2, append=-2) != 1)
+        if len(runs) > len(later) // 16:
+            total[np.ix_(entries[band], later)] += products
+            continue
+        for start, stop in pairwise(runs):
+            total[entries[band], later[start] : later[stop - 1] + 1] += products[:, start:stop]
+
+
+def mirror(matrix: Float[np.ndarray, "state state"]) -> None:
+    """Copy the upper triangle into the lower, in blocks that stay in the cache."""
+    blocks = [slice(at, at + 128) for at in range(0, len(matrix), 128)]
+    for rows, columns in combinations(blocks, 2):
+        matrix[columns, rows] = matrix[rows, columns].T
+    for own in blocks:
+        matrix[own, own] = np.triu(matrix[own, own]) + np.triu(matrix[own, own], 1).T
+
+
 def sandwich(
     ranges: Iterable[ByCluster], entries: int, team: Team
 ) -> Float[np.ndarray, "entries entries"]:
     """V = sum_c psi_c psi_c' over independent clusters (Liang and Zeger 1986).
 
     The clusters come a range at a time, so that they need not all be in memory, and each process
-    brings its own. No cluster may be in two ranges.
+    brings its own. No cluster may be in two ranges. Ranges on a device are added up there.
     """
-    total = np.zeros((entries, entries))
+    total = None
     for influence in ranges:
-        total += outer_products(influence)
-    return team.sum(total)
+        total = _with_products(total, influence)
+    return team.sum(np.zeros((entries, entries)) if total is None else fetch(total))
+
+
+@where_it_lies(static=0)
+def _with_products(total: Any, influence: Any) -> Any:
+    products = outer_products(influence)
+    if total is not None:
+        products += total
+    return products
 
 
 def delta_method(
     gradient: Float[np.ndarray, "*rows entries"], covariance: Float[np.ndarray, "entries entries"]
 ) -> Float[np.ndarray, "*rows_by_rows"]:
     """G V G': the covariance of functions with gradient G, of estimates with covariance V."""
-    return gradient @ covariance @ gradient.T
+    if gradient.ndim == 1 or (used := _few_used(gradient)) is None:
+        return gradient @ covariance @ gradient.T
+    if all(len(own) == 1 for own in used):
+        chosen = np.concatenate(used)
+        weight, result = gradient[np.arange(len(used)), chosen], covariance[np.ix_(chosen, chosen)]
+        result *= weight
+        result *= weight[:, None]
+        return result
+    left = np.array([row[own] @ covariance[own] for row, own in zip(gradient, used, strict=True)])
+    return np.array([left[:, own] @ row[own] for row, own in zip(gradient, used, strict=True)])
+
+
+def delta_variances(
+    gradient: Float[np.ndarray, "rows entries"], covariance: Float[np.ndarray, "entries entries"]
+) -> Float[np.ndarray, " rows"]:
+    """The diagonal of `delta_method`."""
+    if (used := _few_used(gradient)) is None:
+        return np.vecdot(gradient @ covariance, gradient)
+    pairs = zip(gradient, used, strict=True)
+    return np.array([row[own] @ covariance[own[:, None], own] @ row[own] for row, own in pairs])
+
+
+def _few_used(gradient: Float[np.ndarray, "rows entries"]) -> list[np.ndarray] | None:
+    """The entries that each row rests on, if they are few of many."""
+    if not len(gradient) or gradient.shape[1] < _MANY_ENTRIES:
+        return None
+    used = [np.flatnonzero(row != 0) for row in gradient]
+    return used if 16 * sum(map(len, used)) < gradient.size else None

@@ -1,11 +1,12 @@
 """Joint tests of linear hypotheses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jidid.errors import InputError, check_choice
 from jidid.inference.bands import DEFAULT_DRAWS, gaussian_maxima
@@ -17,6 +18,7 @@ from jidid.sandwich import delta_method
 _RANK_TOLERANCE = 1e-10  # of the largest eigenvalue; a smaller one is rounding error
 _CLUSTERS_PER_RESTRICTION = 10  # with fewer, a Wald test rejects too often
 _BEYOND_DRAWS = 2e-3  # a smaller p-value is out of the Gaussian draws' reach
+_MANY_RESTRICTIONS = 200
 _MOST_PAIRED = 20  # rows whose every pair is compared
 
 
@@ -58,8 +60,49 @@ class LargestT(Test):
         return f"Sup-t test of {self.df} restrictions: |t| = {size:.3f}, p = {self.p_value:.3g}"
 
 
+class Whitened(NamedTuple):
+    """A covariance V, ready to give v' V^+ v for any v."""
+
+    random: Bool[np.ndarray, " q"]  # the entries that have any variance
+    rank: int
+    # From v to independent values with variance 1, and to its part in the other directions.
+    split: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def whiten(covariance: Float[np.ndarray, "q q"]) -> Whitened:
+    random = np.diag(covariance) > 0
+    se = np.sqrt(np.diag(covariance)[random])
+    correlation = (covariance if random.all() else covariance[np.ix_(random, random)]) / se
+    correlation /= se[:, None]
+    if len(se) >= _MANY_RESTRICTIONS and (solve := _by_cholesky(correlation)) is not None:
+        return Whitened(random, len(se), lambda v: (solve(v[random] / se), np.zeros(0)))
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > _RANK_TOLERANCE * values.max(initial=0.0)
+
+    def split(value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rotated = (value[random] / se) @ vectors
+        return rotated[kept] / np.sqrt(values[kept]), rotated[~kept]
+
+    return Whitened(random, int(kept.sum()), split)
+
+
+def _by_cholesky(matrix: Float[np.ndarray, "q q"]) -> Callable[[np.ndarray], np.ndarray] | None:
+    """v -> L^-1 v, if the matrix clearly has full rank. Eigenvalues would take 20 times as long."""
+    from scipy.linalg import lapack, solve_triangular
+
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+    if failed:
+        return None
+    inverse_condition, _ = lapack.dpocon(factor, lapack.dlange("1", matrix.T), uplo="L")
+    if not inverse_condition > 10 * _RANK_TOLERANCE:  # LAPACK only estimates it
+        return None
+    return partial(solve_triangular, factor, lower=True, check_finite=False)
+
+
 def wald(
-    value: Float[np.ndarray, " q"], covariance: Float[np.ndarray, "q q"], draws: int | None = None
+    value: Float[np.ndarray, " q"],
+    covariance: Float[np.ndarray, "q q"] | Whitened,
+    draws: int | None = None,
 ) -> Test:
     """Test that `value` is zero by v' V^+ v, in the directions in which it has any variance.
 
@@ -67,25 +110,22 @@ def wald(
     """
     from scipy.special import chdtrc, fdtrc
 
-    random = np.diag(covariance) > 0
+    random, df, split = covariance if isinstance(covariance, Whitened) else whiten(covariance)
     if not random.any():
         return Test(np.nan, 0, np.nan)
-    se = np.sqrt(np.diag(covariance)[random])
-    values, vectors = np.linalg.eigh(covariance[np.ix_(random, random)] / np.outer(se, se))
-    kept = values > _RANK_TOLERANCE * values[-1]
-    rotated, df = (value[random] / se) @ vectors, int(kept.sum())
     if draws is not None and df >= draws - 1:
         raise InputError(
             f"{draws:,} bootstrap draws are too few to test {random.sum():,} restrictions.",
             advice="Take several times as many draws as restrictions, or test the fit itself.",
         )
-    if (rotated[~kept] ** 2).sum() > 1e-8 * max(1.0, rotated @ rotated):
+    tested, untested = split(value)
+    statistic = float(tested @ tested)
+    if untested @ untested > 1e-8 * max(1.0, statistic):
         text = (
             f"The covariance of {random.sum()} restrictions has rank {df}, so only that many "
             "combinations are tested. With so few clusters the test is unreliable."
         )
         warn([Note(Kind.TOO_NARROW, text)])
-    statistic = float((rotated[kept] ** 2 / values[kept]).sum())
     if draws is None:
         return Test(statistic, df, float(chdtrc(df, statistic)))
     ratio = statistic * (draws - df) / (df * (draws - 1))

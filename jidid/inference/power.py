@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jidid.inference.bands import DEFAULT_DRAWS, gaussian_errors
-from jidid.inference.hypotheses import largest_t_df, wald
+from jidid.inference.hypotheses import Whitened, largest_t_df, wald
 from jidid.inference.state import Estimates, critical_value, t_quantile
 from jidid.notes import collecting
 
@@ -23,7 +23,7 @@ _AS_GOOD_AS_NORMAL = 1e7  # degrees of freedom
 
 def wald_detects(
     direction: Float[np.ndarray, " q"],
-    covariance: Float[np.ndarray, "q q"],
+    covariance: Float[np.ndarray, "q q"] | Whitened,
     draws: int | None,
     level: float,
 ) -> float:

@@ -8,13 +8,12 @@ from jaxtyping import Float, Int
 
 from jidid.errors import InputError
 from jidid.inference.cells import CellTable
-from jidid.inference.hypotheses import Test, goes_small, largest_t, wald
+from jidid.inference.hypotheses import Test, goes_small, largest_t, wald, whiten
 from jidid.inference.power import largest_t_detects, wald_detects
 from jidid.inference.selection import within
 from jidid.inference.state import State
 from jidid.influence.block import join
 from jidid.notes import Kind, Note, warn
-from jidid.sandwich import delta_method
 
 _TESTED = {
     "reduced_form": ["reduced_form"],
@@ -65,20 +64,21 @@ def pretest(
         def placebos(x: Any) -> Any:
             return join([cells.read(x, quantity, rows) for quantity in quantities])
 
-        every, blocks = state.infer(placebos), np.eye(len(quantities))
+        entries, blocks = placebos(np.arange(len(state.value))), np.eye(len(quantities))
         direction = np.kron(blocks[0], np.nan_to_num(drift[rows]))
-        known = not np.isnan(every.linear_se).any()
-        if known and not goes_small(state, int(np.count_nonzero(every.linear_se))):
-            covariance, draws = delta_method(every.gradient, state.covariance), state.draw_count
-            result = wald(every.value, covariance, draws)
+        known = not state.lacks_variance_of(entries)
+        random = int(np.count_nonzero(np.diag(state.covariance)[entries] > 0))
+        if known and not goes_small(state, random):
+            covariance, draws = whiten(state.covariance[np.ix_(entries, entries)]), state.draw_count
+            result = wald(state.value[entries], covariance, draws)
             return result, wald_detects(direction, covariance, draws, level)
         # The shares are held fixed: where every cell is zero, their error does not count.
         share = cells.read(state.value, "share", rows)
-        found = state.infer(lambda x: np.kron(blocks, leads * share) @ placebos(x))
-        restrictions = int(np.count_nonzero(found.se))
         weights = np.vstack([leads, slope]) if len(leads) > 1 and not detrended else leads
         matrix = np.kron(blocks, weights * share)
         tested = state.infer(lambda x: matrix @ placebos(x))
+        is_lead = np.tile(np.arange(len(weights)) < len(leads), len(quantities))
+        restrictions = int(np.count_nonzero(tested.se[is_lead]))
         result = largest_t(tested, restrictions)
         return result, largest_t_detects(matrix @ direction, tested, restrictions, level)
 

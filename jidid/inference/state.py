@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jidid.inference.working import WorkingModel
-from jidid.influence.block import basis, join
-from jidid.sandwich import delta_method
+from jidid.influence.block import gradient_of, join
+from jidid.sandwich import delta_method, delta_variances
 
 # Takes the state as a block, or as an array with draws along its second axis.
 Function = Callable[[Any], Any]
@@ -115,6 +115,12 @@ class State:
             lacking |= gradient[:, self.unknown].any(1)
         return lacking
 
+    def lacks_variance_of(self, entries: Int[np.ndarray, " some"]) -> bool:
+        """Whether the data cannot tell the variance of one of these entries."""
+        if self.working is None and self.unknown is None:
+            return False
+        return bool(self.lacks_variance(self.infer(lambda x: x[entries]).gradient).any())
+
     def take(self, entries: Int[np.ndarray, " some"]) -> State:
         def of(array: np.ndarray | None) -> np.ndarray | None:
             return None if array is None else array[entries]
@@ -136,7 +142,7 @@ class State:
 
     def infer(self, function: Function) -> Estimates:
         """A function's value, with its gradient from the blocks and its value in any draws."""
-        block = function(basis(self.value))
+        block = gradient_of(function, self.value)
         with np.errstate(divide="ignore", invalid="ignore"):
             draws = None if self.draws is None else function(self.draws)
         return Estimates(self, block.value, block.influence, draws)
@@ -163,13 +169,7 @@ class Estimates:
     @cached_property
     def linear_se(self) -> Float[np.ndarray, " rows"]:
         """By the delta method."""
-        variance = np.zeros(len(self.value))
-        for start in range(0, len(variance), 128):
-            # A run of cells touches few entries, which matters when there are thousands.
-            gradient = self.gradient[start : start + 128]
-            used = np.flatnonzero(gradient.any(0))
-            gradient, covariance = gradient[:, used], self.state.covariance[np.ix_(used, used)]
-            variance[start : start + 128] = (gradient @ covariance * gradient).sum(1)
+        variance = delta_variances(self.gradient, self.state.covariance)
         unknown = np.isnan(self.value) | self.state.lacks_variance(self.gradient)
         return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
 
@@ -196,6 +196,8 @@ class Estimates:
         return (covariance + covariance.T) / 2
 
     def __getitem__(self, rows: Any) -> Estimates:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self  # with what it has worked out already
         draws = None if self.draws is None else self.draws[rows]
         return Estimates(self.state, self.value[rows], self.gradient[rows], draws)
 

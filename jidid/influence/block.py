@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, Float
 from jidid.errors import InputError
 from jidid.influence.precision import as_float64, namespace
 from jidid.influence.settings import float64
+from jidid.influence.sparse import Sparse
 
 _NOT_COMPARABLE = (
     "A block is an estimate with its influence, and cannot be compared or tested by `if`. For the "
@@ -157,6 +158,8 @@ class Block(eqx.Module):
 
     def __getitem__(self, index: Any) -> Block:
         index = index if isinstance(index, tuple) else (index,)
+        if isinstance(self.influence, Sparse):
+            return Block(self.value[index], self.influence.rows((*index, slice(None))))
         xp = namespace(self.value, self.influence, *index)
         # JAX's settings cost more to change than a small selection, and NumPy needs none.
         with nullcontext() if xp is np else float64():
@@ -207,6 +210,12 @@ def basis(values: Float[Any, " entries"]) -> Block:
     return Block(values, np.eye(len(values)))
 
 
+def gradient_of(function: Callable[[Block], Block], values: Float[np.ndarray, " entries"]) -> Block:
+    """`function(basis(values))`, without the identity matrix, which has entries^2 numbers."""
+    block = function(Block(values, Sparse.identity(len(values))))
+    return Block(block.value, np.asarray(block.influence))
+
+
 def in_formula(value: Any) -> Block:
     """A block as a formula sees it, with an empty basis.
 
@@ -219,4 +228,10 @@ def in_formula(value: Any) -> Block:
 
 def join(parts: list[Any]) -> Any:
     """Vectors end to end: blocks, or plain arrays of their values in several draws."""
-    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)
+
+    def joined(*leaves: Any) -> Any:
+        if all(isinstance(leaf, Sparse) for leaf in leaves):
+            return Sparse.stacked(leaves)
+        return namespace(*leaves).concatenate(leaves)
+
+    return jax.tree.map(joined, *parts)

@@ -63,6 +63,12 @@ _DEBUGGING = _options(
 
 # XLA_FLAGS can turn on fast math, which assumes that no number is NaN or infinite.
 EXACT_MATH: dict[str, str | bool] = {"xla_cpu_enable_fast_math": False}
+# On a GPU, XLA would otherwise time several algorithms, and might choose another in the next run.
+# Its own matrix products fail to compile for some of our shapes, so cuBLAS does them all.
+SAME_DIGITS: dict[str, str | bool] = {
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_enable_triton_gemm": False,
+}
 
 
 def _hold(stack: ExitStack, options: list[tuple[Any, Any]]) -> None:

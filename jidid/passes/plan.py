@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,6 +121,22 @@ def stratum_code(design: Design, group: Group) -> int:
     return levels.tolist().index(group.stratum)
 
 
+class _Training(NamedTuple):
+    """One fit of a nuisance. Without cross-fitting a cell has one, and it predicts for all."""
+
+    members: tuple[int, ...]
+    of: tuple[int, ...] | None
+    predicted: list[int]  # among the cell's pairs
+
+
+class _Reading(NamedTuple):
+    """The groups that a cell reads."""
+
+    members: list[tuple[int, ...]]  # of each of `Plan.sample_of`
+    applied: list[tuple[int, ...]]  # for which each nuisance predicts
+    trainings: list[list[_Training]]  # of each nuisance
+
+
 class _Planner:
     def __init__(self, design: Design, tiles: Tiles, program: Program) -> None:
         self.design, self.groups, self.program = design, tiles.groups, program
@@ -129,6 +146,8 @@ class _Planner:
         self.fold = self.groups.folds[self.group]
         self.cross_fitted = bool(self.groups.folds.any())
         self._members: dict[Group, np.ndarray] = {}
+        self._fits = [[0] * len(self.cell) for _ in program.nuisances]
+        self._samples: dict[tuple, int] = {}
 
         positions = program.positions(design.positions)
         # A cross-section's row needs the cell's periods only to tell whether its group has both.
@@ -151,8 +170,17 @@ class _Planner:
             for j in range(len(program.nuisances))
         ]
         edges = np.searchsorted(self.cell, np.arange(len(cells) + 1)).tolist()
+        # Many cells read the same groups in the same roles, and differ only in their periods.
+        roles_of_pair = np.column_stack(
+            [self.group, *map(self._member, needed), *self.applied, in_fit, label]
+        )
+        known: dict[bytes, _Reading] = {}
         for cell, row in enumerate(window.tolist()):
-            self._add_cell(cell, slice(edges[cell], edges[cell + 1]), row)
+            pairs = slice(edges[cell], edges[cell + 1])
+            if (key := roles_of_pair[pairs].tobytes()) not in known:
+                known[key] = self._reading(pairs)
+            self._add_cell(cell, pairs.start, known[key], row)
+        self.plan.fit[:] = np.reshape(self._fits, fit.shape[::-1]).T
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         cells, groups = self.design.cells, self.groups
@@ -193,38 +221,56 @@ class _Planner:
         return Sample(groups, now, now if self.plan.static else base, max(variable, 0))
 
     def _sample(self, groups: tuple[int, ...], now: int, base: int, variable: int = -1) -> int:
-        return self._listed(self._rows(groups, now, base, variable))
+        key = groups, now, base, variable
+        if key not in self._samples:
+            self._samples[key] = self._listed(self._rows(*key))
+        return self._samples[key]
 
     def _listed(self, sample: Sample) -> int:
         return self.plan.samples.setdefault(sample, len(self.plan.samples))
 
-    def _add_cell(self, cell: int, pairs: slice, window: list[int]) -> None:
-        plan, groups, fold = self.plan, self.group[pairs], self.fold[pairs]
+    def _reading(self, pairs: slice) -> _Reading:
+        groups, fold, roles = self.group[pairs].tolist(), self.fold[pairs], self.plan.roles
 
         def chosen(member: np.ndarray) -> tuple[int, ...]:
-            return tuple(groups[member].tolist())
+            return tuple(compress(groups, member.tolist()))
 
-        for group, samples in plan.sample_of.items():
-            samples.append(self._sample(chosen(self._member(group)[pairs]), *window[:2]))
         held_out = [fold == f for f in np.unique(fold)] if self.cross_fitted else []
         splits = [(~out, out) for out in held_out] or [(fold >= 0, fold >= 0)]
+        trainings = [
+            [
+                _Training(
+                    chosen(roles.in_fit[pairs, j] & training),
+                    None if nuisance.of is None else chosen(roles.label[pairs, j] & training),
+                    predicted.nonzero()[0].tolist(),
+                )
+                for training, predicted in splits
+            ]
+            for j, nuisance in enumerate(self.program.nuisances)
+        ]
+        members = [chosen(self._member(group)[pairs]) for group in self.plan.sample_of]
+        return _Reading(members, [chosen(each[pairs]) for each in self.applied], trainings)
+
+    def _add_cell(self, cell: int, first_pair: int, reading: _Reading, window: list[int]) -> None:
+        plan, periods = self.plan, window[:2]
+        for groups, samples in zip(reading.members, plan.sample_of.values(), strict=True):
+            samples.append(self._sample(groups, *periods))
         for j, nuisance in enumerate(self.program.nuisances):
             if nuisance.of is None:
-                applied_to = self._sample(chosen(self.applied[j][pairs]), *window[:2])
+                applied_to = self._sample(reading.applied[j], *periods)
             else:
                 applied_to = plan.sample_of[nuisance.of][cell]
             fitted_on = plan.sample_of[nuisance.among][cell]
             if not nuisance.optional and nuisance.where is None:
                 plan.extrapolations.append(Extrapolation(cell, j, fitted_on, applied_to))
-            for training, predicted in splits:
+            for members, of, predicted in reading.trainings[j]:
                 parent = None
-                if nuisance.weighted_by is not None:
+                if nuisance.weighted_by is not None and predicted:
                     at = self.program.nuisances.index(nuisance.weighted_by)
-                    parent = int(plan.fit[pairs, at][predicted][0]) if predicted.any() else None
-                members = chosen(plan.roles.in_fit[pairs, j] & training)
-                of = None if nuisance.of is None else chosen(plan.roles.label[pairs, j] & training)
+                    parent = self._fits[at][first_pair + predicted[0]]
                 fit = self._fit(nuisance, members, of, window, parent)
-                plan.fit[pairs, j][predicted] = fit
+                for pair in predicted:
+                    self._fits[j][first_pair + pair] = fit
                 if nuisance.where is not None:
                     plan.restricted.append(RestrictedUse(cell, j, fit, applied_to))
 
@@ -245,10 +291,10 @@ class _Planner:
         if nuisance.where is not None:
             rows = rows._replace(where=window[2 + self.program.variables.index(nuisance.where)])
         key = FitKey(nuisance.model, rows, of, change, parent, nuisance.variable is None)
-        if key not in self.plan.fits:
-            self.plan.fits[key] = len(self.plan.fits)
+        fit = self.plan.fits.setdefault(key, len(self.plan.fits))
+        if fit == len(self.plan.fit_samples):
             self.plan.fit_samples.append(self._samples_of(key, now, base, variable))
-        return self.plan.fits[key]
+        return fit
 
     def _samples_of(self, key: FitKey, now: int, base: int, variable: int) -> FitSamples:
         if key.rows.where >= 0:

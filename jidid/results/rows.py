@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jidid.design.study import Study
 from jidid.engine import Run
 from jidid.errors import InputError
-from jidid.influence.block import basis
+from jidid.influence.block import gradient_of
 from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.results.lineage import Lineage, Replayed, Restriction, States
@@ -46,7 +46,7 @@ class Rows:
     def gradient(self) -> Float[np.ndarray, "entries root"]:
         """Of the record's state. It carries the root's influence over to the record's."""
         value = np.concatenate([solution.states().mean(1) for solution in self.solutions])
-        return self.state(basis(value)).influence
+        return gradient_of(self.state, value).influence
 
     def replay(self, root: Float[np.ndarray, " root"]) -> Replayed:
         """The cells and state that a record of one part would have had after another fit."""

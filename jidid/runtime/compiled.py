@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jidid.influence.settings import EXACT_MATH, own_settings
+from jidid.influence.settings import EXACT_MATH, SAME_DIGITS, own_settings
 from jidid.runtime import cache, loaded
 
 _MOST_KEPT = 256
@@ -29,16 +29,16 @@ _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.Lock()
 
 
-def compiled(static: int) -> Callable[[Callable[..., list[Any]]], Callable[..., list[np.ndarray]]]:
+def compiled(static: int) -> Callable[[Callable[..., list[Any]]], Callable[..., list[Any]]]:
     """`jax.jit` under jidid's own settings, for a function that returns a list of arrays.
 
     The first `static` arguments are hashable, and their `repr` says all that decides the kernel.
-    The result needs `device=` too.
+    The result needs `device=` too. It gives NumPy's arrays, or with `keep=True` the device's own.
     """
 
-    def decorate(function: Callable[..., list[Any]]) -> Callable[..., list[np.ndarray]]:
+    def decorate(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         @wraps(function)
-        def call(*arguments: Any, device: Any) -> list[np.ndarray]:
+        def call(*arguments: Any, device: Any, keep: bool = False) -> list[Any]:
             leaves, tree = jax.tree.flatten(arguments[static:])
             forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
             entry = _entry((function, arguments[:static], tree, forms, device))
@@ -48,11 +48,53 @@ def compiled(static: int) -> Callable[[Callable[..., list[Any]]], Callable[..., 
                         entry.executable = _obtain(
                             function, arguments[:static], tree, forms, device
                         )
-                return [np.asarray(result) for result in entry.executable(*leaves)]
+                results = entry.executable(*leaves)
+                return results if keep else list(map(np.asarray, results))
 
         return call
 
     return decorate
+
+
+def where_it_lies(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Run a function of arrays as it is on NumPy's, and compiled if one of them is on a device.
+
+    Its one result stays in the same place.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @compiled(static)
+        @wraps(function)
+        def on_device(*arguments: Any) -> list[Any]:
+            return [function(*arguments)]
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            for leaf in jax.tree.leaves(arguments[static:]):
+                if not isinstance(leaf, np.ndarray | np.generic):
+                    return on_device(*arguments, device=leaf.device, keep=True)[0]
+            return function(*arguments)
+
+        return call
+
+    return decorate
+
+
+def send(arrays: Any, device: Any) -> Any:
+    """A pytree of arrays, on a device. A CPU uses an aligned array in place."""
+    with own_settings():
+        return jax.device_put(arrays, device, may_alias=True)
+
+
+def view(array: Any) -> np.ndarray:
+    """A device's array, for the host to read. A CPU's is not copied."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array)
+
+
+def fetch(array: Any) -> np.ndarray:
+    """An array that the host may write to."""
+    return array if isinstance(array, np.ndarray) else view(array).copy()
 
 
 def in_batches(function: Callable[..., list[np.ndarray]], *arguments: Any) -> list[np.ndarray]:
@@ -76,18 +118,25 @@ def _entry(key: Hashable) -> _Entry:
     return entry
 
 
-def _obtain(function: Any, static: tuple, tree: Any, forms: tuple, device: Any) -> Any:
+def compile_for(device: Any, function: Any, static: tuple, tree: Any, forms: tuple) -> Any:
     def flat(*leaves: Any) -> list[Any]:
         return function(*static, *tree.unflatten(leaves))
 
+    sharding = jax.sharding.make_single_device_sharding(device)
+    abstract = (jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
+    options = EXACT_MATH if device.platform == "cpu" else SAME_DIGITS
+    return jax.jit(flat, out_shardings=sharding).lower(*abstract).compile(options)
+
+
+def _obtain(function: Any, static: tuple, tree: Any, forms: tuple, device: Any) -> Any:
     def build() -> Any:
-        sharding = jax.sharding.make_single_device_sharding(device)
-        abstract = (jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
-        return jax.jit(flat).lower(*abstract).compile(EXACT_MATH)
+        return compile_for(device, function, static, tree, forms)
 
     if not _may_be_stored(function, static):
         return build()
-    return cache.fetch(repr((function.__qualname__, static, tree, forms)), device, build)
+    return cache.fetch(
+        repr((function.__module__, function.__qualname__, static, tree, forms)), device, build
+    )
 
 
 def _may_be_stored(function: Any, static: tuple) -> bool:

@@ -35,21 +35,21 @@ def state_with_correction(solution: Solution) -> tuple[State, Correction | None]
     the spread between them (Chernozhukov and others 2018).
     """
     splits, values = solution.splits, solution.states()
-    value, covariance = values.mean(1), np.zeros((solution.size, solution.size))
+    value, covariances = values.mean(1), []
     working, only = None, None
     for split in splits:
         if not solution.tiling.small:
-            covariance += outer_sums(solution, split)
+            covariances.append(outer_sums(solution, split))
             continue
         correction = correct(solution, split)
-        covariance += correction.covariance
+        covariances.append(correction.covariance)
         if working is None:
             working = working_model(solution, split, correction)
         if len(splits) == 1:
             only = correction
+    covariance = covariances[0]
     if len(splits) > 1:
-        covariance += outer_products(values - value[:, None])
-        covariance /= len(splits)
+        covariance = sum(covariances, outer_products(values - value[:, None])) / len(splits)
     return _finished(solution, value, covariance, working), only
 
 
