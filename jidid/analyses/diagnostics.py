@@ -12,13 +12,14 @@ from jidid.analyses.paths import OUTCOME, TREATMENT, means_of, open_paths
 from jidid.errors import InputError, show
 from jidid.inference.cells import matching_row
 from jidid.inference.state import Estimates
-from jidid.passes.influence_sums import influence_sums
+from jidid.passes.influence_sums import Share, influence_sums, projected
 from jidid.passes.overlap import Overlap, overlap
 from jidid.passes.solution import Role, Solution
 from jidid.passes.solutions import Solutions
 from jidid.report.diagnostic_plots import Means
 from jidid.results.record import Record
 from jidid.results.rows import Rows, open_rows
+from jidid.runtime.compiled import view
 
 
 def unit_influence(
@@ -41,8 +42,9 @@ def unit_effects(
     """The blocks' derivative of some functions of the solutions' states, in each unit's weight."""
 
     def within(solution: Solution, entries: slice) -> Float[np.ndarray, "units rows"]:
-        ranges = influence_sums(solution, solution.splits, by_unit=True)
-        return np.vstack([sums.T @ gradient[:, entries].T for _, sums in ranges])[solution.tiled]
+        ranges = influence_sums([Share(solution, solution.splits)], by_unit=True)
+        effects = [view(projected(gradient[:, entries], sums)).T for _, sums in ranges]
+        return np.vstack(effects)[solution.tiled]
 
     if len(solutions) == 1:
         return within(solutions[0], solutions.slices[0])

@@ -9,9 +9,12 @@ Eliminating the diagonal leaves a problem of the corner's size, so levels cost n
 
 from __future__ import annotations
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
+from jidid.influence.precision import namespace
 from jidid.nuisance import newton
 
 Matrix = Float[np.ndarray, "*batch k stored"]
@@ -31,15 +34,19 @@ def _parts(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _joined(corner: np.ndarray, edge: np.ndarray, diagonal: np.ndarray) -> Matrix:
-    border = corner.shape[-1]
-    matrix = np.zeros((*corner.shape[:-2], border + edge.shape[-2], border + 1))
-    for part, value in zip(_parts(matrix), (corner, edge, diagonal), strict=True):
-        part[...] = value
-    return matrix
+    xp = namespace(corner, edge, diagonal)
+    top = xp.concatenate([corner, xp.zeros((*corner.shape[:-1], 1))], axis=-1)
+    bottom = xp.concatenate([edge, xp.broadcast_to(diagonal, (*edge.shape[:-1], 1))], axis=-1)
+    return xp.concatenate([top, bottom], axis=-2)
+
+
+def _stacked(top: Columns, bottom: Columns) -> Columns:
+    return namespace(top, bottom).concatenate([top, bottom], axis=-2)
 
 
 def _halves(matrix: Matrix, columns: Columns) -> list[np.ndarray]:
-    return np.split(columns, [matrix.shape[-1] - 1], axis=-2)
+    border = matrix.shape[-1] - 1
+    return [columns[..., :border, :], columns[..., border:, :]]
 
 
 def identity(like: Matrix) -> Matrix:
@@ -68,7 +75,7 @@ def from_basis(basis: Matrix, columns: Columns) -> Columns:
     if _is_square(basis):
         return basis @ columns
     (corner, edge, rest), (top, bottom) = _parts(basis), _halves(basis, columns)
-    return np.concatenate([corner @ top, edge @ top + rest * bottom], axis=-2)
+    return _stacked(corner @ top, edge @ top + rest * bottom)
 
 
 def to_basis(basis: Matrix, columns: Columns) -> Columns:
@@ -76,15 +83,15 @@ def to_basis(basis: Matrix, columns: Columns) -> Columns:
     if _is_square(basis):
         return basis.mT @ columns
     (corner, edge, rest), (top, bottom) = _parts(basis), _halves(basis, columns)
-    return np.concatenate([corner.mT @ top + edge.mT @ bottom, rest * bottom], axis=-2)
+    return _stacked(corner.mT @ top + edge.mT @ bottom, rest * bottom)
 
 
 def times(matrix: Matrix, columns: Columns) -> Columns:
     """M V."""
-    product = from_basis(matrix, columns)
-    if not _is_square(matrix):
-        _halves(matrix, product)[0][...] += _parts(matrix)[1].mT @ _halves(matrix, columns)[1]
-    return product
+    if _is_square(matrix):
+        return matrix @ columns
+    (corner, edge, rest), (top, bottom) = _parts(matrix), _halves(matrix, columns)
+    return _stacked(corner @ top + edge.mT @ bottom, edge @ top + rest * bottom)
 
 
 def in_basis(basis: Matrix, matrix: Matrix) -> Matrix:
@@ -98,20 +105,38 @@ def in_basis(basis: Matrix, matrix: Matrix) -> Matrix:
 def _eliminated(matrix: Matrix, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The corner's Schur complement, and the regression of the border on the kept levels."""
     corner, edge, rest = _parts(matrix)
-    slopes = edge / np.where(kept, rest, np.inf)
+    slopes = edge / namespace(matrix).where(kept, rest, np.inf)
     return corner - edge.mT @ slopes, slopes
 
 
 def solve(matrix: Matrix, columns: Columns) -> Columns:
     """M^-1 V, damped so that a singular M passes."""
+    xp = namespace(matrix, columns)
     if _is_square(matrix):
-        return np.linalg.solve(newton.damped(matrix), columns)
-    matrix = np.where(np.isfinite(matrix).all((-2, -1), keepdims=True), matrix, 0.0)
+        return (np.linalg.solve if xp is np else _eliminate)(newton.damped(matrix), columns)
+    matrix = xp.where(xp.isfinite(matrix).all((-2, -1), keepdims=True), matrix, 0.0)
     matrix = matrix + newton.DAMPING * identity(matrix)
     (top, bottom), rest = _halves(matrix, columns), _parts(matrix)[2]
     schur, slopes = _eliminated(matrix, rest != 0)
     top = solve(schur, top - slopes.mT @ bottom)
-    return np.concatenate([top, bottom / rest - slopes @ top], axis=-2)
+    return _stacked(top, bottom / rest - slopes @ top)
+
+
+def _eliminate(matrix: Matrix, columns: Columns) -> Columns:
+    """Gauss-Jordan elimination, inside a kernel. A whitened Hessian needs no pivoting.
+
+    JAX's own `solve` calls a library for each platform, and so cannot be compiled for a device
+    that is not there.
+    """
+    k = matrix.shape[-1]
+
+    def clear(at: Array, rows: Array) -> Array:
+        pivot = lax.dynamic_index_in_dim(rows, at, -2)
+        pivot /= lax.dynamic_index_in_dim(pivot, at, -1)
+        cleared = rows - lax.dynamic_index_in_dim(rows, at, -1) * pivot
+        return jnp.where(jnp.arange(k)[:, None] == at, pivot, cleared)
+
+    return lax.fori_loop(0, k, clear, jnp.concatenate([matrix, columns], axis=-1))[..., k:]
 
 
 def whiten(gram: Matrix, floor: Float[np.ndarray, " k"]) -> tuple[Matrix, Matrix]:

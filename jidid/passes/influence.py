@@ -25,7 +25,7 @@ from jidid.passes.lane import Shapes, in_sample, lane_indices, response, weighte
 from jidid.passes.loop import Rows
 from jidid.passes.plan import Roles
 from jidid.passes.response import NO_RESPONSE, Slope, as_slope, low_and_high
-from jidid.passes.scheduler import Lanes
+from jidid.passes.schedule import Lanes
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
 from jidid.tiles.encoding import Shape

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jidid.passes.influence import influence_lanes
+from jidid.passes.by_owner import Places, add_by_owner, flat_places, zeros
+from jidid.passes.influence import Influence, influence_lanes
 from jidid.passes.response import as_slope
+from jidid.passes.schedule import Lanes
 from jidid.passes.scheduler import Segment
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
-from jidid.sandwich import outer_products, outer_products_of_tiles, sandwich
-from jidid.tiles.cluster_sums import cluster_sums
-from jidid.tiles.tiles import Tiles
+from jidid.runtime.compiled import where_it_lies
+from jidid.runtime.sums import add_at
+from jidid.runtime.team import Team
+from jidid.sandwich import add_outer_products, mirror, outer_products_of_tiles, sandwich
 
 BLOCK = 1024  # ranges of clusters begin at multiples of this
-_RANGE_FLOATS = 2**23
 
 
 class ArmInfluence(NamedTuple):
@@ -48,14 +50,13 @@ class Corrected(NamedTuple):
         return Corrected(self.groups | other.groups, arms)
 
 
-class _Piece(NamedTuple):
-    """Some tiles of one group: their rows' influence on the entries of the state that they move."""
+class Share(NamedTuple):
+    """One solution's part in the influence on a state that may hold several."""
 
-    tiles: Int[np.ndarray, " tiles"]
-    entries: Int[np.ndarray, " entries"]  # output by output
-    influence: list[Float[np.ndarray, "tiles cells rows"]]  # for each output
-    size_entry: int
-    size_weight: Float[np.ndarray, "tiles rows"]  # a unit's influence on its cohort's size
+    solution: Solution
+    splits: list[Split]
+    corrected: Corrected | None = None
+    position: Int[np.ndarray, " clusters"] | None = None  # among all clusters; None: the same
 
 
 def _shares_a_kernel(solution: Solution) -> bool:
@@ -63,39 +64,17 @@ def _shares_a_kernel(solution: Solution) -> bool:
     return solution.tiling.small and as_slope(solution.program) is None
 
 
-def _pieces(
-    solution: Solution,
-    split: Split,
-    reduce: Callable[[_Piece], Any],
-    only: Bool[np.ndarray, " tiles"] | None = None,
-) -> Iterator[Any]:
+def _pass_of(
+    solution: Solution, split: Split
+) -> tuple[Influence, Lanes, Int[np.ndarray, "outputs lanes"]]:
+    """The kernel, its lanes, and the entry of the state that each output moves; -1 if none."""
     kernel, lanes = influence_lanes(solution, split, with_response=_shares_a_kernel(solution))
-    tiles = split.scheduler.tiles
-    size_entries = solution.size_entries(tiles.groups)
+    entries = solution.output_entries(lanes.item)
     needs = solution.first_stage_sources[lanes.item] == lanes.item
     if not needs.all():
         kernel, lanes = replace(kernel, shared=True), lanes._replace(needs=needs[:, None])
-
-    def piece(segment: Segment) -> Any:
-        chosen, entries = segment.tiles, solution.output_entries(lanes.item[segment.lanes])
-        weight = tiles.size_weight(tiles.slab[chosen[0]])[tiles.position[chosen]]
-        influence, listed = segment.outputs[: len(entries)], list(entries)
-        if kernel.shared:
-            influence[1], listed[1] = (
-                influence[1][:, needs[segment.lanes]],
-                entries[1, needs[segment.lanes]],
-            )
-        return reduce(
-            _Piece(
-                chosen,
-                np.concatenate(listed),
-                influence,
-                size_entries[tiles.group[chosen[0]]],
-                weight,
-            )
-        )
-
-    return split.scheduler.segments(kernel, lanes, piece, only)
+        entries[1, ~needs] = -1
+    return kernel, lanes, entries
 
 
 def outer_sums(
@@ -103,86 +82,165 @@ def outer_sums(
 ) -> Float[np.ndarray, "state state"]:
     """The sandwich of the whole state, with `corrected` in place of some groups' influence."""
     if solution.design.clustered:
-        ranges = (sums for _, sums in influence_sums(solution, [split], corrected=corrected))
-        return sandwich(ranges, solution.size, solution.team)
+        ranges = influence_sums([Share(solution, [split], corrected)])
+        return sandwich((sums for _, sums in ranges), solution.size, solution.team)
 
-    # Each unit is a cluster and lies in one tile, so each piece adds its products where they go.
-    # The spare last entry takes the weight of groups that count in no cohort's size.
-    total = np.zeros((solution.size + 1, solution.size + 1))
+    # Each unit is a cluster, so each corrected arm adds products of its own.
+    skipped = None if corrected is None else corrected._replace(arms={})
+    if skipped is not None and skipped.groups.all():
+        total = np.zeros((solution.size, solution.size))
+    elif split.scheduler.hardware.on_cpu:
+        total = _products_by_tile(solution, split, skipped)
+    else:
+        ranges = influence_sums([Share(solution, [split], skipped)])
+        total = sandwich((sums for _, sums in ranges), solution.size, Team())
+    if corrected is not None and corrected.arms:
+        for entries, _, influence in corrected.arms.values():
+            add_outer_products(total, entries[entries >= 0], influence[entries >= 0])
+        mirror(total)
+    return solution.team.sum(total)
 
-    def products(piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
-        entries = np.append(piece.entries, piece.size_entry)
-        return entries, outer_products_of_tiles([*piece.influence, piece.size_weight[:, None]])
 
-    only = None if corrected is None else ~corrected.groups[split.scheduler.tiles.group]
-    for entries, found in _pieces(solution, split, products, only):
-        total[np.ix_(entries, entries)] += found
+def _products_by_tile(
+    solution: Solution, split: Split, skipped: Corrected | None
+) -> Float[np.ndarray, "state state"]:
+    """A unit lies in one tile and moves few entries. Leaving out the zeros saves a CPU its time."""
+    kernel, lanes, entries = _pass_of(solution, split)
+    tiles, total = split.scheduler.tiles, np.zeros((solution.size, solution.size))
+    size_entries = solution.size_entries(tiles.groups)
+
+    def products(segment: Segment) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The entries, and their products or, if those would be larger, their influence."""
+        chosen, rows = segment.tiles, tiles.size[segment.tiles].max()
+        weight = tiles.size_weight(tiles.slab[chosen[0]])[tiles.position[chosen], None]
+        listed = [*entries[:, segment.lanes], size_entries[tiles.group[chosen[:1]]]]
+        parts = [
+            part[..., :rows] if (own >= 0).all() else part[:, own >= 0, :rows]
+            for own, part in zip(listed, [*segment.outputs[: len(entries)], weight], strict=True)
+        ]
+        moved = np.concatenate([own[own >= 0] for own in listed])
+        if len(moved) > len(chosen) * rows:
+            return moved, np.hstack(list(np.concatenate(parts, axis=1))), False
+        return moved, outer_products_of_tiles(parts), True
+
+    only = None if skipped is None else ~skipped.groups[tiles.group]
+    pieces = split.scheduler.segments(kernel, lanes, products, only)
+    for _, alike in groupby(pieces, lambda piece: piece[0].tobytes()):
+        waiting = []
+        for moved, found, multiplied in alike:
+            if multiplied:
+                total[np.ix_(moved, moved)] += found
+                continue
+            waiting.append(found)
+            if sum(each.size for each in waiting) > split.scheduler.hardware.held_floats:
+                add_outer_products(total, moved, np.hstack(waiting))
+                waiting = []
+        if waiting:
+            add_outer_products(total, moved, np.hstack(waiting))
+    mirror(total)
     copies, sources = solution.copied_entries
     total[copies] = total[sources]
     total[:, copies] = total[:, sources]
-    # Each outcome corrects its own copy of a first stage, so these come after the copying.
-    if corrected is not None:
-        for entries, _, influence in corrected.arms.values():
-            total[np.ix_(entries, entries)] += outer_products(influence)
-    return solution.team.sum(total[:-1, :-1])
-
-
-def range_length(entries: int) -> int:
-    return BLOCK * max(1, _RANGE_FLOATS // entries // BLOCK)
+    return total
 
 
 def influence_sums(
-    solution: Solution,
-    splits: list[Split],
-    *,
-    by_unit: bool = False,
-    corrected: Corrected | None = None,
-    span: tuple[int, int] | None = None,
-) -> Iterator[tuple[int, Float[np.ndarray, "state range"]]]:
+    shares: Sequence[Share], count: int | None = None, *, by_unit: bool = False
+) -> Iterator[tuple[int, Float[Any, "state range"]]]:
     """The influence of each cluster (or unit), averaged over splits, one range at a time.
 
-    Each range comes with its first position, and is overwritten by the next.
+    The shares' states stand end to end, and have `count` clusters in all. Each range comes with
+    its first position, and lies where the rows' influence does: in NumPy's array only on a CPU.
     """
-    first, last = span or (0, len(solution.tiling.ids if by_unit else solution.tiling.clusters))
-    step = range_length(solution.size)
-    in_order = not by_unit or solution.design.names.cluster is None
-    sums = np.empty((solution.size + 1, min(step, last - first) + 1))
-    for start in range(first, last, step):
-        stop = min(start + step, last)
-        sums[:] = 0.0
-        for split in splits:
-            tiles = split.scheduler.tiles
-            low, high = tiles.cluster_range.T
-            only = ((low < stop) & (high >= start)) | (not in_order)
-            if corrected is not None:
-                only &= ~corrected.groups[tiles.group]
-            reduce = partial(_by_owner, tiles, by_unit)
-            for owner, entries, rows in _pieces(solution, split, reduce, only):
-                # Rows of other ranges go to a spare last column.
-                owner = np.where((start <= owner) & (owner < stop), owner - start, -1)
-                for entry, influence in zip(entries, rows, strict=True):
-                    np.add.at(sums[entry], owner, influence.ravel())
-        copies, sources = solution.copied_entries
-        sums[copies] = sums[sources]
-        for entries, owner, influence in corrected.arms.values() if corrected else ():
-            here = (start <= owner) & (owner < stop)
-            sums[np.ix_(entries, owner[here] - start)] += influence[:, here]
-        if len(splits) > 1:
-            sums /= len(splits)
-        yield start, sums[:-1, : stop - start]
+    tiling, hardware = shares[0].solution.tiling, shares[0].splits[0].scheduler.hardware
+    count = len(tiling.ids if by_unit else tiling.clusters) if count is None else count
+    firsts = np.cumsum([0, *(share.solution.size for share in shares)]).tolist()
+    size = firsts.pop()
+    source = np.arange(size)
+    splits = np.concatenate([np.full(each.solution.size, len(each.splits)) for each in shares])
+    for share, first in zip(shares, firsts, strict=True):
+        copies, sources = share.solution.copied_entries
+        source[first + copies] = first + sources
+
+    step = BLOCK * max(1, hardware.held_floats // size // BLOCK)
+    for start in range(0, count, step):
+        span = range(start, min(start + step, count))
+        sums = zeros((size, len(span)), hardware)
+        for share, first in zip(shares, firsts, strict=True):
+            for split in share.splits:
+                sums = _add_split(sums, share, split, first, span, by_unit)
+        if (source != np.arange(size)).any():
+            sums = _rows_of(sums, source)
+        # Each outcome corrects its own copy of a first stage, so these come after the copying.
+        for share, first in zip(shares, firsts, strict=True):
+            if share.corrected is not None and share.corrected.arms:
+                sums = _added_at(sums, *_corrections(share, first, span))
+        yield start, sums if (splits == 1).all() else _divided(sums, splits)
 
 
-def _by_owner(
-    tiles: Tiles, by_unit: bool, piece: _Piece
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """A piece's units or clusters, its entries of the state, and their influence on each entry."""
-    members = tiles.members[tiles.slab[piece.tiles[0]]]
-    owner = (members.unit if by_unit else members.cluster)[tiles.position[piece.tiles]]
-    entries, parts = (
-        np.append(piece.entries, piece.size_entry),
-        [*piece.influence, piece.size_weight[:, None]],
+@where_it_lies(static=0)
+def projected(
+    gradient: Float[np.ndarray, "rows state"], sums: Float[Any, "state range"]
+) -> Float[Any, "rows range"]:
+    """The influence on some functions of the state."""
+    return gradient @ sums
+
+
+def _column(share: Share, span: range, owners: np.ndarray) -> np.ndarray:
+    position = owners if share.position is None else share.position[owners]
+    return np.where((span.start <= position) & (position < span.stop), position - span.start, -1)
+
+
+def _starts(entries: np.ndarray, first: int, span: range) -> np.ndarray:
+    return np.where(entries < 0, -1, (first + entries) * len(span))
+
+
+def _add_split(
+    sums: Any, share: Share, split: Split, first: int, span: range, by_unit: bool
+) -> Float[Any, "state range"]:
+    solution, tiles = share.solution, split.scheduler.tiles
+    only = np.ones(len(tiles.group), bool)
+    if not by_unit or solution.design.names.cluster is None:  # a tile's owners are in order
+        own: Any = span
+        if share.position is not None:
+            own = np.flatnonzero((span.start <= share.position) & (share.position < span.stop))
+        if not len(own):
+            return sums
+        only = (tiles.cluster_range[:, 0] <= own[-1]) & (tiles.cluster_range[:, 1] >= own[0])
+    if share.corrected is not None:
+        only &= ~share.corrected.groups[tiles.group]
+    kernel, lanes, entries = _pass_of(solution, split)
+    places = Places(
+        _starts(entries, first, span),
+        lambda _, owners: _column(share, span, owners),
+        _starts(solution.size_entries(tiles.groups), first, span),
+        by_unit,
+        distinct=not solution.design.clustered,
     )
-    if by_unit or 8 * np.count_nonzero(np.diff(owner)) > owner.size:
-        return owner.ravel(), entries, [row for part in parts for row in part.swapaxes(0, 1)]
-    clusters, sums = zip(*(cluster_sums(owner, part) for part in parts), strict=True)
-    return clusters[0], entries, list(np.vstack(sums))
+    return add_by_owner(sums, split.scheduler, kernel, lanes, places, only)
+
+
+def _corrections(share: Share, first: int, span: range) -> tuple[np.ndarray, np.ndarray]:
+    """The places and the values of the corrected arms' influence."""
+    assert share.corrected is not None
+    places, values = [], []
+    for entries, clusters, influence in share.corrected.arms.values():
+        column = _column(share, span, clusters)
+        places.append(flat_places(_starts(entries, first, span)[None], column[None, column >= 0]))
+        values.append(influence[:, column >= 0].ravel())
+    return np.concatenate(places), np.concatenate(values)
+
+
+@where_it_lies(static=0)
+def _rows_of(sums: Any, rows: Any) -> Any:
+    return sums[rows]
+
+
+@where_it_lies(static=0)
+def _added_at(sums: Any, places: Any, values: Any) -> Any:
+    return add_at(sums.reshape(-1), places, values).reshape(sums.shape)
+
+
+@where_it_lies(static=0)
+def _divided(sums: Any, by_row: Any) -> Any:
+    return sums / by_row[:, None]

@@ -16,6 +16,8 @@ Shapes = tuple[tuple[int, ...], ...]
 
 def if_seen(rows: Rows, value: PerRow) -> PerRow:
     """A unit that lacks a period may overflow. Padding repeats a real unit, and needs no guard."""
+    if rows.x.draws > 1 and rows.x.multiplier is None:  # so may a cluster that a draw leaves out
+        return jnp.where(rows.weight > 0, value, 0.0)
     return value if rows.seen is None else jnp.where(rows.seen, value, 0.0)
 
 

@@ -1,6 +1,7 @@
 """The one jitted function: a loop over tasks, each a tile and a few lanes that read it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from jidid.passes.matrix import Matrix
 from jidid.runtime.compiled import compiled
+from jidid.runtime.sums import add_at
 from jidid.tiles.encoding import Shape
 from jidid.tiles.tiles import Lines
 
@@ -46,7 +48,7 @@ class Bundles(NamedTuple):
     window: UInt32[Any, "bundles lanes 2+variables"]  # now, base, and the variables to read
     flags: Any  # arrays of shape (bundles, lanes, ...)
     needs: Bool[Any, "bundles branches"] | None  # what any of the lanes needs of the kernel
-    params: Any  # arrays of shape (bundles, lanes, draws, ...)
+    params: Any  # arrays of shape (bundles, lanes, draws, ...), with one draw if all share them
 
 
 class Tasks(NamedTuple):
@@ -55,8 +57,7 @@ class Tasks(NamedTuple):
     learned: Float[Any, "tasks lanes learners rows"] | None
 
 
-@compiled(static=3)
-def run_tasks(
+def loop_over_tasks(
     kernel: Kernel,
     shape: Shape,
     abreast: int,
@@ -65,25 +66,28 @@ def run_tasks(
     tasks: Tasks,
     count: Any,
 ) -> list[Float[Array, "bundles lanes draws ..."]]:
-    """The first `count` tasks' results, added up by bundle or, if they are by row, in order."""
+    """The first `count` tasks' results, added up by bundle or, if they are by row, in order.
+
+    Tasks that run abreast take a fixed number of steps. A GPU would have to ask its host, after
+    every step, whether a loop of unknown length goes on.
+    """
     draws = 1 if lines.multiplier is None else lines.multiplier.shape[1]
     shapes = kernel.shapes(shape, lines.arrays.weight.shape[-1])
 
     def run(task: Tasks) -> Any:
         bundle = jax.tree.map(lambda array: _at(array, task.bundle), bundles)
-        return _run_task(kernel, shape, lines, task, bundle)
+        return _run_task(kernel, shape, lines, task, bundle, abreast > 1)
 
     def store(whole: Array, part: Array, start: Array, bundle: Array) -> Array:
         if kernel.by_row:
             return lax.dynamic_update_slice_in_dim(whole, part, start, 0)
-        for at in range(abreast):
-            new = jnp.where(start + at < count, part[at], 0.0) if at else part[at]
-            whole = lax.dynamic_update_index_in_dim(
-                whole, _at(whole, bundle[at]) + new, bundle[at], 0
-            )
-        return whole
+        if abreast > 1:
+            real = start + jnp.arange(abreast) < count
+            return add_at(whole, jnp.where(real, bundle.astype(int), -1), part)
+        return lax.dynamic_update_index_in_dim(whole, _at(whole, bundle[0]) + part[0], bundle[0], 0)
 
-    def step(start: Any, results: Any) -> Any:
+    def step(at: Any, results: Any) -> Any:
+        start = at * np.uint32(abreast)
         some = jax.tree.map(lambda a: _slice(a, start, abreast), tasks)
         if abreast > 1:
             new = jax.vmap(run)(some)
@@ -91,11 +95,13 @@ def run_tasks(
             new = [result[None] for result in run(jax.tree.map(partial(jnp.squeeze, axis=0), some))]
         return [store(*each, start, some.bundle) for each in zip(results, new, strict=True)]
 
-    return lax.while_loop(
-        lambda carry: carry[0] < count,
-        lambda carry: (carry[0] + abreast, step(*carry)),
-        (np.uint32(0), [jnp.zeros((*bundles.window.shape[:2], draws, *s)) for s in shapes]),
-    )[1]
+    kept = len(tasks.tile) if kernel.by_row else len(bundles.window)
+    results = [jnp.zeros((kept, bundles.window.shape[1], draws, *each)) for each in shapes]
+    steps = count if abreast == 1 else np.uint32(len(tasks.tile) // abreast)
+    return lax.fori_loop(np.uint32(0), steps, step, results)
+
+
+run_tasks = compiled(static=3)(loop_over_tasks)
 
 
 def _slice(array: Array, start: Array, size: int) -> Array:
@@ -110,7 +116,9 @@ def _at(array: Array, *index: Any) -> Array:
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
 
 
-def _run_task(kernel: Kernel, shape: Shape, lines: Lines, task: Tasks, bundle: Bundles) -> Any:
+def _run_task(
+    kernel: Kernel, shape: Shape, lines: Lines, task: Tasks, bundle: Bundles, abreast: bool
+) -> Any:
     windows = [jnp.unstack(lane) for lane in jnp.unstack(bundle.window)]
 
     def read(name: str, line: Callable[[Sequence[Array]], Array]) -> tuple[Any, int | None]:
@@ -143,15 +151,27 @@ def _run_task(kernel: Kernel, shape: Shape, lines: Lines, task: Tasks, bundle: B
             only = jax.tree.map(partial(jnp.squeeze, axis=0), params)
             return [result[None] for result in kernel(rows, flags, only)]
 
+        multipliers = _at(lines.multiplier, task.tile)
+        if all(len(each) < len(multipliers) for each in jax.tree.leaves(params)):
+            # The draws differ in their weights alone. Their terms are worked out once, and meet
+            # the multipliers in one matrix product.
+            shared = jax.tree.map(partial(jnp.squeeze, axis=0), params)
+
+            def weigh(multiplier: Array) -> Any:
+                x = replace(rows.x, multiplier=multiplier, draws=len(multipliers))
+                return list(kernel(rows._replace(x=x), flags, shared))
+
+            return jax.vmap(weigh)(multipliers)
+
         def draw(multiplier: Array, params: Any) -> Any:
-            # A cluster that is left out may overflow, like a unit that lacks a period.
-            seen = (multiplier > 0) & (True if rows.seen is None else rows.seen)
-            drawn = rows._replace(weight=rows.weight * multiplier, seen=seen)
+            x = replace(rows.x, draws=len(multipliers))
+            drawn = rows._replace(x=x, weight=rows.weight * multiplier)
             return list(kernel(drawn, flags, params))
 
-        return jax.vmap(draw)(_at(lines.multiplier, task.tile), params)
+        return jax.vmap(draw)(multipliers, params)
 
-    x = Matrix(numbers, codes, shape)
+    x = Matrix(numbers, codes, shape, abreast)
     rows = Rows(x, weight, both, values(0), values(1), task.learned, bundle.needs)
-    axes = Rows(Matrix(numbers_axis, codes_axis, shape), weight_axis, 0, 0, 0, 0, None)  # type: ignore[arg-type]
+    x_axes = Matrix(numbers_axis, codes_axis, shape, abreast)  # type: ignore[arg-type]
+    axes = Rows(x_axes, weight_axis, 0, 0, 0, 0, None)  # type: ignore[arg-type]
     return jax.vmap(lane, (axes, 0, 0))(rows, bundle.flags, bundle.params)

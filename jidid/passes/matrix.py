@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt16, UInt32
 
 from jidid.estimands.cell import PerRow
+from jidid.runtime.sums import add_at
 from jidid.tiles.encoding import Shape
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds"}
@@ -45,6 +46,9 @@ class Matrix(eqx.Module):
     numbers: Float[Array, "numbers rows"]
     codes: UInt16[Array, "categories rows"] | None
     shape: Shape = eqx.field(static=True)
+    abreast: bool = eqx.field(static=True)  # whether many tiles run at once, as on a GPU
+    draws: int = eqx.field(static=True, default=1)  # that run at once
+    multiplier: PerRow | None = None  # a draw's weights, if every sum is still to be given them
 
     def indices(self, coefficients: Float[Array, "models k"]) -> list[PerRow]:
         """X b, for each model."""
@@ -63,7 +67,10 @@ class Matrix(eqx.Module):
 
     def sums(self, *values: PerRow, totals_only: int = 0) -> Float[Array, "values k"]:
         """X'v, for each of the values. The first few may need the intercept's sum alone."""
-        sums = row_sums(self.numbers, *values)
+        if self.multiplier is None:
+            sums = row_sums(self.numbers, *values)
+        else:
+            sums = jnp.vstack([row_sums(self.numbers * each, self.multiplier) for each in values])
         if self.codes is None:
             return sums
         by_level = jnp.zeros((len(values), self.shape.k - self.shape.numbers))
@@ -73,18 +80,50 @@ class Matrix(eqx.Module):
             )
         return jnp.hstack([sums, by_level])
 
+    def totals(self, *values: PerRow) -> Float[Array, "values 1"]:
+        """The first column of `sums`."""
+        return jnp.stack([self._multiplied(each).sum() for each in values])[:, None]
+
+    def count(self, weight: PerRow) -> Float[Array, ""]:
+        """The rows that have any weight."""
+        return jnp.sign(self._multiplied(weight)).sum()
+
     def products(self, weight: PerRow) -> Float[Array, " products"]:
         """X'WX, as `Shape.matrix` takes it."""
         weighted = weight * self.numbers
-        sums = row_sums(self.numbers, weighted)[:, 0]
+        if self.multiplier is None and 2 * self.draws <= self.shape.numbers + 1:
+            sums = row_sums(self.numbers, weighted)[:, 0]
+        else:
+            sums = self._products_by_pairs(weight)
         if self.codes is None:
             return sums.ravel()
         sums = jnp.hstack([sums, self._by_level(weighted)])
         numbers, border = self.shape.numbers, self.shape.border
         pairs = jnp.zeros(self.shape.products - sums.size)
         for low, high in combinations(self._categories(numbers), 2):
-            pairs = pairs.at[high * (border - numbers) + low].add(weight, **_IN_BOUNDS)
+            pairs = self._added(pairs, high * (border - numbers) + low, weight)
         return jnp.concatenate([sums.ravel(), pairs])
+
+    def _products_by_pairs(self, weight: PerRow) -> Float[Array, "numbers numbers"]:
+        """Each pair of numbers is multiplied once, for all draws."""
+        first, second = np.triu_indices(self.shape.numbers)
+        pairs = self.numbers[first] * self.numbers[second]
+        if self.multiplier is not None:
+            pairs, weight = pairs * weight, self.multiplier
+        pair = np.zeros((self.shape.numbers,) * 2, int)
+        pair[first, second] = pair[second, first] = np.arange(len(first))
+        return row_sums(pairs, weight)[0, pair]
+
+    def _multiplied(self, values: Float[Array, "*n rows"]) -> Float[Array, "*n rows"]:
+        return values if self.multiplier is None else values * self.multiplier
+
+    def _added(
+        self, sums: Float[Array, "*n levels"], codes: Array, values: Float[Array, "*n rows"]
+    ) -> Float[Array, "*n levels"]:
+        values = self._multiplied(values)
+        if self.abreast:
+            return add_at(sums.T, codes, values.T).T
+        return sums.at[..., codes].add(values, **_IN_BOUNDS)  # one row after another
 
     def _categories(self, first: int = 0) -> Sequence[UInt32[Array, " rows"]]:
         return () if self.codes is None else jnp.unstack(self.codes.astype(np.uint32) - first)
@@ -92,5 +131,5 @@ class Matrix(eqx.Module):
     def _by_level(self, values: Float[Array, "n rows"]) -> Float[Array, "n levels"]:
         sums = jnp.zeros((len(values), self.shape.k - self.shape.numbers))
         for codes in self._categories(self.shape.numbers):
-            sums = sums.at[:, codes].add(values, **_IN_BOUNDS)
+            sums = self._added(sums, codes, values)
         return sums

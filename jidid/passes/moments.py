@@ -21,7 +21,8 @@ from jidid.nuisance import bordered
 from jidid.passes.lane import Shapes, where_last_is_one
 from jidid.passes.loop import Rows
 from jidid.passes.plan import Plan
-from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.passes.schedule import Lanes
+from jidid.passes.scheduler import Scheduler
 from jidid.tiles.encoding import Shape
 
 
@@ -68,11 +69,12 @@ class Products:
     def __call__(self, rows: Rows, flags: None, params: None, /) -> tuple[Array, ...]:
         x, weight = rows.x, (where_last_is_one(rows) if self.restricted else rows).weight
         assert rows.needs is not None
-        products = lax.cond(
-            rows.needs[0], lambda: x.products(weight), lambda: jnp.zeros(x.shape.products)
+        products, count = lax.cond(
+            rows.needs[0],
+            lambda: (x.products(weight), x.count(weight)),
+            lambda: (jnp.zeros(x.shape.products), jnp.zeros(())),
         )
-        count, cross = x.sums(jnp.sign(weight), weight * rows.now[0], totals_only=1)
-        return products, count[0], cross
+        return products, count, x.sums(weight * rows.now[0])[0]
 
 
 def take_moments(scheduler: Scheduler, plan: Plan) -> Moments:
@@ -82,7 +84,7 @@ def take_moments(scheduler: Scheduler, plan: Plan) -> Moments:
         [visits.setdefault((group, *sample[1:]), len(visits)) for group in sample.groups]
         for sample in plan.samples
     ]
-    # Visits to the same rows have the same X'WX, which the first of them adds up.
+    # Visits to the same rows have the same X'WX and count, which the first of them adds up.
     firsts: dict[tuple[int, ...], int] = {}
     first = [
         firsts.setdefault(
@@ -99,7 +101,7 @@ def take_moments(scheduler: Scheduler, plan: Plan) -> Moments:
     divisor = np.where(gram[..., :1, 0] > 0, gram[..., :1, 0], 1.0)
     return Moments(
         gram[alike, :, 0, 0],
-        _added(count, members),
+        _added(count, list(distinct))[alike],
         gram / divisor[..., None],
         _added(cross, members) / divisor[alike],
         alike,
@@ -114,7 +116,8 @@ def _visit(
     def sums(*, restricted: bool) -> list[np.ndarray]:
         item = np.flatnonzero((visits[:, -1] >= 0) == restricted)
         window = visits[item, 1:] if restricted else visits[item, 1:-1]
-        lanes = Lanes(item, visits[item, 0], window, needs=(item == first[item])[:, None])
+        is_first = item == first[item]
+        lanes = Lanes(item, visits[item, 0], window, needs=np.c_[is_first, is_first])
         return scheduler.sums(Products(restricted), lanes, len(visits))
 
     if (visits[:, -1] < 0).all():

@@ -18,17 +18,30 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jidid.nuisance import bordered, newton
 from jidid.nuisance.families import SATURATED, Family
+from jidid.passes.iteration import (
+    Coordinates,
+    Derivatives,
+    Points,
+    Search,
+    Stopping,
+    advance,
+    fits_one_call,
+    in_one_call,
+    of_fits,
+    pass_by_pass,
+)
 from jidid.passes.lane import Shapes, if_seen, weighted, where_last_is_one
 from jidid.passes.loop import Rows
 from jidid.passes.moments import Moments
 from jidid.passes.plan import FitKey, Plan
-from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.passes.schedule import Lanes
+from jidid.passes.scheduler import Scheduler
 from jidid.tiles.encoding import Shape
 
-_THINNING = 12  # the first steps read one tile in this many
 _THIN_STEPS = 2
 # The step after the last pass squares the error, so the tolerance only bounds the Hessian's.
 _LOOSER = 10
+_DRAW_TOLERANCE = 1e-8  # of the gradient at a draw's solution
 
 
 @dataclass(frozen=True)
@@ -68,6 +81,8 @@ class NewtonStep:
         if (parent := self.odds_of) is not None:
             slope = jax.grad(lambda at: parent.log_odds(at).sum())(if_seen(rows, indices[1]))
             weights.append(score * slope)
+        if x.draws > 1:  # which always need the Hessian, and a branch would copy their weights
+            return x.sums(score)[0], *map(x.products, weights)
         assert rows.needs is not None
         none = [jnp.zeros(x.shape.products)] * len(weights)
         return x.sums(score)[0], *lax.cond(
@@ -125,7 +140,7 @@ def fit_glms(
 
 
 class _Problems:
-    """Fits of one family, in whitened coordinates: coefficients = origin + basis @ point."""
+    """Fits of one family."""
 
     def __init__(
         self,
@@ -141,7 +156,7 @@ class _Problems:
         design, plus, minus = np.array(plan.fit_samples)[self.fits].T
         self.rows = float(np.median(moments.count[design]))
         self.propensity = np.array([key.propensity for key in keys])
-        self.gram, self.basis = moments.gram_of(design), moments.whiten(design)[0]
+        self.gram = moments.gram_of(design)
         weight = np.where(moments.weight[design] > 0, moments.weight[design], np.nan)
 
         # A propensity's response is 1 in its `of` groups, whose Gram matrix so gives E[X y].
@@ -154,91 +169,108 @@ class _Problems:
         family, self.average = kernel.family, cross[..., 0]
         low, high = family.support
         self.constant = (self.average <= low) | (self.average >= high - 1e-13)
-        self.origin = np.zeros(cross.shape)
+        origin = np.zeros(cross.shape)
         edge = np.where(self.average <= low, -SATURATED, SATURATED)
-        self.origin[..., 0] = np.where(self.constant, edge, family.link(self.average))
+        origin[..., 0] = np.where(self.constant, edge, family.link(self.average))
         slope = np.where(self.constant, np.inf, family.slope(self.average))
-        self.scale = weight * np.where(self.constant, np.inf, family.information(self.average))
+        scale = weight * np.where(self.constant, np.inf, family.information(self.average))
+        parents = None
+        if kernel.weighted:
+            parents = fitted.coefficients[np.array([key.weighted_by for key in keys])]
+        self.at = Coordinates(origin, moments.whiten(design)[0], scale, parents)
         # The Newton step from the fit without covariates. For a linear fit it is the solution.
         covariance = cross - self.average[..., None] * self.gram[..., 0]
-        self.first_step = np.nan_to_num(self._whitened(covariance) / slope[..., None])
+        self.first_step = np.nan_to_num(self.at.whitened(covariance) / slope[..., None])
 
     def solve(self, warm: Fitted | None) -> None:
-        point = self.first_step
-        hessian = np.broadcast_to(bordered.identity(self.gram), self.gram.shape).copy()
-        done = np.isfinite(self.average)
+        fitted, fits, point = self.fitted, self.fits, self.first_step
+        identity = np.broadcast_to(bordered.identity(self.gram), self.gram.shape)
+        by_odds = np.zeros(self.gram.shape) if self.kernel.weighted else None
+        last, done = (
+            Derivatives(np.zeros(point.shape), identity, by_odds),
+            np.isfinite(self.average),
+        )
         if self.kernel.family.in_levels:
-            if warm is not None:
-                offset = warm.coefficients[self.fits] - self.origin
-                point = self._whitened(bordered.times(self.gram, offset[..., None])[..., 0])
-            point = np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
-            done &= self._iterate(point, hessian, thin=warm is None)
+            search = self._iterate(Search.begin(point, last, self.constant | ~done), warm)
+            point, last, done = search.point, search.last, done & search.done
+            fitted.steps[fits] = search.steps.max(1)
             if self.kernel.family.private:  # its loss need not be convex
-                done &= ~bordered.flat_directions(hessian, newton.SADDLE).any((-2, -1))
+                done &= ~bordered.flat_directions(last.hessian, newton.SADDLE).any((-2, -1))
         elif self.kernel.weighted:
-            for _ in range(2):  # one step solves it; the second pass takes derivatives there
-                gradient, hessian = self._derivatives(point, np.arange(len(point)))
-                point = point - bordered.solve(hessian, gradient[..., None])[..., 0]
+            # One step solves it. The fit's own second pass takes derivatives at the solution.
+            for _ in range(2 if warm is None else 1):
+                last = self._derivatives(point, np.arange(len(point)))
+                point = point - bordered.solve(last.hessian, last.gradient[..., None])[..., 0]
 
-        fitted, fits = self.fitted, self.fits
-        fitted.coefficients[fits] = np.where(done[..., None], self._coefficients(point), 0.0)
+        fitted.coefficients[fits] = np.where(done[..., None], self.at.coefficients(point), 0.0)
         # Whether a `where` that picks no row matters is for the formula to say.
         fitted.converged[fits] = done | (self.kernel.restricted & np.isnan(self.average))
         if warm is None:
-            fitted.basis[fits] = np.nan_to_num(self.basis / self.scale[..., None, None] ** 0.5)[
-                :, 0
-            ]
-            fitted.hessian[fits] = hessian[:, 0]
+            basis = self.at.basis / self.at.scale[..., None, None] ** 0.5
+            fitted.basis[fits] = np.nan_to_num(basis)[:, 0]
+            fitted.hessian[fits] = last.hessian[:, 0]
+        if last.score_by_odds is not None:
+            fitted.score_by_odds.update(zip(fits.tolist(), last.score_by_odds, strict=True))
         if self.propensity.any():
-            at = np.flatnonzero(self.propensity)
-            fitted.separated[fits[at]] = self._separated(hessian[at], at)
+            some = np.flatnonzero(self.propensity)
+            fitted.separated[fits[some]] = self._separated(last.hessian[some], some)
 
-    def _iterate(self, point: np.ndarray, hessian: np.ndarray, *, thin: bool) -> np.ndarray:
-        """Newton's method in place. A fit leaves the passes once it has converged."""
-        done = self.constant | ~np.isfinite(self.average)
-        active = np.flatnonzero(~done.all(1))
-        thinned = thin and len(active) > 0 and self._worth_thinning()
-        if thinned:
-            point[active] = self._approach(point[active], active)
-        state = newton.newton().init(np.zeros_like(point))
-        for _ in range(newton.MAX_STEPS):
-            if not len(active):
-                break
-            gradient, hessian[active] = self._derivatives(point[active], active)
-            own = jax.tree.map(lambda leaf, active=active: leaf[active], state)
-            point[active], own = newton.advance(
-                point[active], own, gradient, partial(bordered.solve, hessian[active])
-            )
-            for leaf, part in zip(jax.tree.leaves(state), jax.tree.leaves(own), strict=True):
-                leaf[active] = part
-            if self.kernel.family.private:
-                gradient /= newton.index_size(self.origin[active, :, 0], point[active])
-            done[active] |= newton.converged(gradient / (_LOOSER if thinned else 1))
-            self.fitted.steps[self.fits[active]] += 1
-            active = np.flatnonzero(~done.all(1))
-        return done
+    def _iterate(self, search: Search, warm: Fitted | None) -> Search:
+        point, active = search.point, np.flatnonzero(search.goes_on.any(1))
+        stopping = Stopping(newton.TOLERANCE, self.kernel.family.private)
+        if warm is not None:
+            offset = warm.coefficients[self.fits] - self.at.origin
+            point = self.at.whitened(bordered.times(self.gram, offset[..., None])[..., 0])
+            stopping = stopping._replace(foreseen=_DRAW_TOLERANCE)
+        search = search._replace(
+            point=np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
+        )
+        if not len(active):
+            return search
+        if fits_one_call(self.scheduler):
+            return in_one_call(stopping, self.at, search, self.scheduler, self.kernel, self._lanes)
+        if warm is not None:
+            search = self._first_step_of_draws(stopping, search, warm)
+        elif self._worth_thinning():
+            search.point[active] = self._approach(search.point[active], active)
+            stopping = stopping._replace(tolerance=_LOOSER * newton.TOLERANCE)
+        return pass_by_pass(stopping, self.at, search, self._derivatives)
+
+    def _first_step_of_draws(self, stopping: Stopping, search: Search, warm: Fitted) -> Search:
+        """Every draw starts at the fit's coefficients, so one prediction serves them all."""
+        if self.kernel.weighted:  # but each has odds of its own
+            return search
+        params = warm.coefficients[self.fits][:, :, None]
+        sums = self._sums(params, np.arange(len(params)))
+        found = self.at.derivatives(self.scheduler.shape, sums)
+        # A cluster that is left out may overflow here, so its draw takes this step by itself.
+        usable = np.isfinite(found.gradient).all(-1) & np.isfinite(found.hessian).all((-2, -1))
+        stepped = advance(stopping, self.at, search._replace(done=search.done | ~usable), found)
+        return stepped._replace(done=np.where(usable, stepped.done, search.done))
 
     def _worth_thinning(self) -> bool:
-        tiles = self.scheduler.team.sum(np.array(len(self.scheduler.tiles.group)))
+        tiles, thinning = self.scheduler.tiles, self.scheduler.hardware.thinning
+        count = int(self.scheduler.team.sum(np.array(len(tiles.group))))
         canonical = self.kernel.family.canonical and not self.kernel.weighted
-        plenty = self.rows >= 20 * _THINNING * self.scheduler.shape.k
-        return canonical and plenty and int(tiles) >= 4 * len(self.scheduler.tiles.groups.by)
+        plenty = self.rows >= 20 * thinning * self.scheduler.shape.k
+        return thinning > 1 and canonical and plenty and count >= 4 * len(tiles.groups.by)
 
-    def _approach(self, point: np.ndarray, at: np.ndarray) -> np.ndarray:
+    def _approach(self, point: Points, some: np.ndarray) -> Points:
         """Newton steps on a few tiles, which save a pass or two over all of them.
 
         The moments give the gradient's linear part exactly. The few tiles supply only the rest, and
         so bring none of the response's noise. A last step takes the gradient from all tiles.
         """
-        gradient_error, hessian_error = self._derivatives(np.zeros_like(point), at, _THINNING)
-        gradient_error += self.first_step[at]
+        thinning = self.scheduler.hardware.thinning
+        gradient_error, hessian_error, _ = self._derivatives(np.zeros_like(point), some, thinning)
+        gradient_error += self.first_step[some]
         hessian_error -= bordered.identity(hessian_error)
         for step in range(_THIN_STEPS + 1):
             if step < _THIN_STEPS:
-                gradient, hessian = self._derivatives(point, at, _THINNING)
+                gradient, hessian, _ = self._derivatives(point, some, thinning)
                 gradient -= gradient_error + bordered.times(hessian_error, point[..., None])[..., 0]
             else:
-                gradient = self._derivatives(point, at, curvature=False)[0]
+                gradient = self._derivatives(point, some, curvature=False).gradient
             state = newton.newton().init(point)
             moved = newton.advance(
                 point, state, gradient, partial(bordered.solve, hessian - hessian_error)
@@ -247,36 +279,25 @@ class _Problems:
             point = np.where(np.abs(moved - point).max(-1, keepdims=True) < 1, moved, point)
         return point
 
-    def _whitened(self, vectors: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return bordered.to_basis(self.basis[at], vectors[..., None])[..., 0]
-
-    def _coefficients(self, point: np.ndarray, at: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return self.origin[at] + bordered.from_basis(self.basis[at], point[..., None])[..., 0]
-
     def _derivatives(
-        self, point: np.ndarray, at: np.ndarray, thin: int = 1, *, curvature: bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
-        params = self._coefficients(point, at)[:, :, None]
-        if self.kernel.weighted:
-            parents = self.fitted.coefficients[np.array([self.keys[i].weighted_by for i in at])]
-            params = np.concatenate([params, parents[:, :, None]], axis=2)
+        self, point: Points, some: np.ndarray, thin: int = 1, *, curvature: bool = True
+    ) -> Derivatives:
+        at = of_fits(self.at, some)
+        sums = self._sums(at.params(point), some, thin, curvature=curvature)
+        return at.derivatives(self.scheduler.shape, sums)
+
+    def _sums(
+        self, params: np.ndarray, some: np.ndarray, thin: int = 1, *, curvature: bool = True
+    ) -> list[np.ndarray]:
         every = self._lanes
-        chosen = np.isin(every.item, at)
-        item = np.searchsorted(at, every.item[chosen])
+        chosen = np.isin(every.item, some)
+        item = np.searchsorted(some, every.item[chosen])
         lanes = Lanes(
             item, every.group[chosen], every.window[chosen], every.flags[chosen], params[item]
         )
         lanes = lanes._replace(needs=np.broadcast_to([True, curvature], (len(item), 2)))
-        score, *products = self.scheduler.sums(
-            self.kernel, lanes, len(at), width=self.scheduler.width(every), thin=thin
-        )
-        hessian, *rest = map(self.scheduler.shape.matrix, products)
-        if rest:
-            self.fitted.score_by_odds.update(zip(self.fits[at].tolist(), rest[0], strict=True))
-        scale = self.scale[at][..., None]
-        return -self._whitened(score, at) / scale, bordered.in_basis(
-            self.basis[at], hessian
-        ) / scale[..., None]
+        width = self.scheduler.width(every._replace(params=params))
+        return self.scheduler.sums(self.kernel, lanes, len(some), width=width, thin=thin)
 
     @cached_property
     def _lanes(self) -> Lanes:
@@ -295,11 +316,12 @@ class _Problems:
             ],
             int,
         ).reshape(-1, 8 + self.kernel.restricted)
-        return Lanes(table[:, 0], table[:, 1], table[:, 2:-3], table[:, -3:].astype(float))
+        lanes = Lanes(table[:, 0], table[:, 1], table[:, 2:-3], table[:, -3:].astype(float))
+        return lanes._replace(needs=np.ones((len(table), 2), bool))
 
     def _separated(self, hessian: np.ndarray, at: np.ndarray) -> Bool[np.ndarray, "fits draws"]:
         """Whether the labelled group lies along directions in which the curvature has died out."""
-        labelled = bordered.in_basis(self.basis[at], np.nan_to_num(self.labelled[at]))
+        labelled = bordered.in_basis(self.at.basis[at], np.nan_to_num(self.labelled[at]))
         mass = bordered.diagonal(
             bordered.in_basis(bordered.flat_directions(hessian, 1e-6), labelled)
         ).sum(-1)

@@ -17,7 +17,8 @@ from jidid.passes.moments import Moments, take_moments
 from jidid.passes.newton import Fitted, fit_glms
 from jidid.passes.plan import Plan, Roles, make_plan
 from jidid.passes.rank import unidentified
-from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.passes.schedule import Lanes
+from jidid.passes.scheduler import Scheduler
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.team import Team
 from jidid.tiles.tiling import Tiling

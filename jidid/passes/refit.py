@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,13 +20,9 @@ from jidid.passes.scheduler import Scheduler
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
 from jidid.passes.totals import Split, Totals, add_up, combine
-from jidid.runtime.arrays import aligned_zeros
+from jidid.runtime.arrays import aligned_zeros, rounded_up
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
-from jidid.tiles.writer import MOST_TILES
-
-REFIT_CHUNK = 16
-
 
 Weights = Callable[[int], Float[np.ndarray, " clusters"]]  # of each draw
 
@@ -74,49 +69,38 @@ def refitted_states(
     """The state under each draw's weights by cluster, every GLM fitted anew. NaN: it failed."""
     first = solution.splits[0].scheduler
     rows = max(solution.team.gather(int(first.tiles.size.sum())))
-    chunk = REFIT_CHUNK if rows <= 2**21 else 1  # a chunk's weights are held for every row
+    hardware, clusters = first.hardware, len(solution.tiling.clusters)
+    chunk = hardware.draws_at_once(rows)
     # Each device takes whole chunks of draws, and so holds every tile.
     schedulers = [
-        [
-            Scheduler.start(
-                each.scheduler.tiles,
-                replace(first.hardware, devices=(device,)),
-                solution.team,
-                resident=first.resident,
-            )
-            for each in solution.splits
-        ]
-        for device in first.hardware.devices
+        [each.scheduler.for_draws(device) for each in solution.splits]
+        for device in hardware.devices
     ]
-    # Processes must meet in the same order, so across hosts the chunks take turns.
-    threads = first.threads if solution.team.size == 1 and rows <= 2**18 else 1
-    threads = max(threads, len(schedulers) if solution.team.size == 1 else 1)
+    # Processes must meet in the same order, so across hosts the chunks take turns. A chunk's
+    # weights are held for every row, which limits how many run side by side.
+    threads = 1
+    if solution.team.size == 1:
+        room = 8 * hardware.held_floats // (rows * chunk)
+        threads = max(first.threads if room >= first.threads else 1, len(schedulers))
+    sizes_by_cluster = solution.sizes_by_cluster()
 
     def states(start: int) -> np.ndarray:
-        weights = np.stack([weights_of(draw) for draw in range(start, start + chunk)])
+        weights = aligned_zeros((chunk, rounded_up(clusters, 4, least=256)))
+        for at, own in enumerate(weights):
+            own[:clusters] = weights_of(start + at) if start + at < draws else 1.0
+        sizes = np.column_stack([sizes_by_cluster @ own[:clusters] for own in weights])
         found = []
         for split, scheduler in zip(
             solution.splits, schedulers[start // chunk % len(schedulers)], strict=True
         ):
-            scheduler = scheduler.reweighted(_by_row(scheduler, weights), chunk)
-            values = _refit(split, scheduler, solution.program, solution.design, skipped)
-            found.append(solution.state(scheduler, values, skipped))
+            drawn = scheduler.reweighted(weights)
+            values = _refit(split, drawn, solution.program, solution.design, skipped)
+            found.append(solution.state(sizes, values, skipped))
         return np.mean(found, axis=0)
 
     starts = range(0, draws, chunk)
     chunks = progress(in_threads(states, starts, threads), description, len(starts))
     return np.concatenate(list(chunks), axis=1)[:, :draws]
-
-
-def _by_row(scheduler: Scheduler, weights: Float[np.ndarray, "draws clusters"]) -> list[np.ndarray]:
-    multipliers = []
-    for members, lines in zip(scheduler.tiles.members, scheduler.tiles.lines, strict=True):
-        count, rows = members.cluster.shape
-        multipliers.append(
-            aligned_zeros((min(MOST_TILES, len(lines.arrays.numbers)), len(weights), rows))
-        )
-        multipliers[-1][:count] = weights.take(members.cluster, axis=1).swapaxes(0, 1)
-    return multipliers
 
 
 def _start(
@@ -135,7 +119,8 @@ def _refit(
 ) -> Float[np.ndarray, "cells draws outputs"]:
     """The cells' values under a scheduler's weights; NaN where a cell fails."""
     plan, cells = split.plan, len(split.values)
-    moments, kernel = take_moments(scheduler, plan), Totals(program, derivatives=False)
+    moments = take_moments(scheduler, plan)
+    kernel = Totals(program, derivatives=False, with_overlap=False)
     needed, trim = needed_fits(plan, skipped), program.setting.trim
     fitted = fit_glms(scheduler, plan, moments, needed, trim, warm=split.fitted)
     nuisances = Nuisances(scheduler, plan, moments, fitted, None, skipped)

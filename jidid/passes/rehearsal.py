@@ -22,7 +22,16 @@ def rehearse(tiling: Tiling, estimator: Estimator, scheduler: Scheduler, plan: P
     program, design = estimator.program, tiling.design
     totals = Totals(program, estimator.method.fits_count)
     influence = Influence(program, totals.derivatives, tiling.small)
-    key = influence, scheduler.hardware, scheduler.shape, jax.tree.structure(scheduler.lines[:1])
+    key = (
+        influence,
+        scheduler.hardware,
+        scheduler.shape,
+        scheduler.tiles.rows,
+        jax.tree.structure(scheduler.lines[:1]),
+    )
+    # Only a CPU's kernels have sizes that are known beforehand.
+    if not scheduler.hardware.on_cpu:
+        return
     if key in _COMPILED or not all(isinstance(n.model, Family) for n in program.nuisances):
         return
     _COMPILED.add(key)

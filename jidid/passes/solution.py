@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,10 +15,10 @@ from jidid.design.estimator import Estimator
 from jidid.estimands.program import Program
 from jidid.inference.state import StateParts
 from jidid.passes.plan import stratum_code
-from jidid.passes.scheduler import Scheduler
 from jidid.passes.sharing import first_stage_sources
 from jidid.passes.totals import Split
 from jidid.runtime.team import Team
+from jidid.tiles.cluster_sums import cluster_sums, stretches
 from jidid.tiles.tiles import Groups
 from jidid.tiles.tiling import Tiling
 
@@ -97,27 +98,39 @@ class Solution:
         return np.where(counts, by_cohort[groups.by, groups.cohort], -1)
 
     def states(self) -> Float[np.ndarray, "state splits"]:
-        return np.hstack(
-            [self.state(s.scheduler, s.values[:, None], self.failures) for s in self.splits]
-        )
+        states = []
+        for split in self.splits:
+            tiles = split.scheduler.tiles
+            entry, sizes = self.size_entries(tiles.groups)[tiles.group], np.zeros(self.size + 1)
+            for at in range(len(tiles.slabs)):
+                np.add.at(sizes, entry[tiles.slab == at], tiles.size_weight(at).sum(1))
+            states.append(self.state(sizes[:-1, None], split.values[:, None], self.failures))
+        return np.hstack(states)
+
+    def sizes_by_cluster(self) -> Any:
+        """What each cluster adds to each cohort's size, as a sparse matrix of the state's rows."""
+        from scipy.sparse import csr_array
+
+        tiles, shape = self.splits[0].scheduler.tiles, (self.size, len(self.tiling.clusters))
+        entry = self.size_entries(tiles.groups)
+        entries, clusters, weights = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        for group, at, positions in stretches(tiles, entry >= 0):
+            cluster, weight = tiles.members[at].cluster, tiles.size_weight(at)
+            ids, sums = cluster_sums(cluster[positions], weight[positions, None])
+            entries.append(np.full(len(ids), entry[group]))
+            clusters.append(ids)
+            weights.append(sums[0])
+        places = np.concatenate(entries), np.concatenate(clusters)
+        return csr_array((np.concatenate(weights), places), shape)
 
     def state(
         self,
-        scheduler: Scheduler,
+        sizes: Float[np.ndarray, "state draws"],
         values: Float[np.ndarray, "cells draws outputs"],
         skipped: dict[int, str],
     ) -> Float[np.ndarray, "state draws"]:
-        tiles, entry = scheduler.tiles, self.size_entries(scheduler.tiles.groups)
-        sizes = np.zeros((self.size + 1, scheduler.draws))
-        for at in range(len(tiles.slabs)):
-            group = tiles.group[tiles.slab == at]
-            weight, multiplier = tiles.size_weight(at), scheduler.lines[at].multiplier
-            if multiplier is None:
-                totals = weight.sum(1, keepdims=True)
-            else:
-                totals = np.einsum("tr,tdr->td", weight, multiplier[: len(group)])
-            np.add.at(sizes, entry[group], totals)
-        state = self.team.sum(sizes[:-1])
+        """From the cells' values, and a state that has this process's part of the sizes."""
+        state = self.team.sum(sizes).copy()
         state[self.entries.reduced_form] = values[..., 0]
         # Without a denominator, the first stage is 1 after exposure and 0 before.
         post = self.design.cells.post[:, None]

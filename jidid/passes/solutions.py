@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jidid.passes.influence_sums import Corrected, influence_sums, range_length
+from jidid.passes.influence_sums import Corrected, Share, influence_sums
 from jidid.passes.solution import Role, Solution
 from jidid.runtime.team import Team
 
@@ -65,20 +65,15 @@ class Solutions(tuple[Solution, ...]):
 
     def influence_sums(
         self, corrected: Sequence[Corrected | None] | None = None
-    ) -> Iterator[tuple[int, Float[np.ndarray, "state range"]]]:
+    ) -> Iterator[tuple[int, Float[Any, "state range"]]]:
         """Each cluster's influence on the whole state, by ranges, each with its first position."""
         corrected = corrected or [None] * len(self)
-        if len(self) == 1:
-            yield from influence_sums(self[0], self[0].splits, corrected=corrected[0])
-            return
-        places = [solution.tiling.clusters.get_indexer(self.clusters) for solution in self]
-        step = range_length(self.size)
-        for start in range(0, len(self.clusters), step):
-            sums = np.zeros((self.size, min(step, len(self.clusters) - start)))
-            for at, solution in enumerate(self):
-                wanted = places[at][start : start + step]
-                _fill(sums[self.slices[at]], solution, wanted, corrected[at])
-            yield start, sums
+        positions = [None] if len(self) == 1 else self.cluster_positions
+        shares = [
+            Share(solution, solution.splits, own, position)
+            for solution, own, position in zip(self, corrected, positions, strict=True)
+        ]
+        return influence_sums(shares, len(self.clusters))
 
 
 def all_labels(each: list[pd.Index]) -> pd.Index:
@@ -87,24 +82,3 @@ def all_labels(each: list[pd.Index]) -> pd.Index:
         return each[0]
     labels = each[0].append(each[1:]).unique()
     return labels.sort_values() if all(one.is_monotonic_increasing for one in each) else labels
-
-
-def _fill(
-    sums: Float[np.ndarray, "state range"],
-    solution: Solution,
-    wanted: Int[np.ndarray, " range"],
-    corrected: Corrected | None,
-) -> None:
-    """Write the influence of a solution's `wanted` clusters. Those that it lacks are -1."""
-    if (wanted < 0).all():
-        return
-    span = int(wanted[wanted >= 0].min()), int(wanted.max()) + 1
-    all_in_order = (
-        span[1] - span[0] == len(wanted) and wanted[0] >= 0 and (np.diff(wanted) == 1).all()
-    )
-    for first, found in influence_sums(solution, solution.splits, corrected=corrected, span=span):
-        if all_in_order:
-            sums[:, first - span[0] :][:, : found.shape[1]] = found
-            continue
-        here = (first <= wanted) & (wanted < first + found.shape[1])
-        sums[:, here] = found[:, wanted[here] - first]

@@ -7,7 +7,7 @@ The formula's blocks turn the totals into a cell's values, and their loadings on
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,7 +35,8 @@ from jidid.passes.newton import Fitted
 from jidid.passes.nuisances import Nuisances, cell_lanes
 from jidid.passes.plan import Plan
 from jidid.passes.reasons import why_no_estimate
-from jidid.passes.scheduler import Lanes, Scheduler
+from jidid.passes.schedule import Lanes
+from jidid.passes.scheduler import Scheduler
 from jidid.passes.sharing import first_stage_sources
 from jidid.passes.unfitted import resting_on_unfitted
 from jidid.passes.unknowns import ByDraw, Statuses, find_unknowns, why_not_found
@@ -56,13 +57,19 @@ class Totals:
     program: Program
     derivatives: bool
     reduced_form_only: bool = False
+    with_overlap: bool = True
     by_row = False
+
+    @property
+    def propensities(self) -> Sequence[int]:
+        """Those whose overlap is measured."""
+        return self.program.propensities if self.with_overlap else ()
 
     @property
     def groups(self) -> list[Group]:
         """Whom each sum is over, in the order of `unpack`."""
         program = self.program
-        overlap = [program.nuisances[j].among for j in program.propensities for _ in range(3)]
+        overlap = [program.nuisances[j].among for j in self.propensities for _ in range(3)]
         derivatives = [program.groups[term] for term, _ in program.depends] * self.derivatives
         return [*program.groups, *overlap, *derivatives]
 
@@ -81,7 +88,10 @@ class Totals:
         return {groups[at]: [own for own in wanted if groups[own] == groups[at]] for at in wanted}
 
     def shapes(self, x: Shape, rows: int) -> Shapes:
-        return tuple((len(sums), x.k) for sums in self.branches.values())
+        return tuple((len(sums), self._columns(x)) for sums in self.branches.values())
+
+    def _columns(self, x: Shape) -> int:
+        return x.k if self.derivatives else 1
 
     def __call__(self, rows: Rows, flags: None, params: Any, /) -> tuple[Array, ...]:
         coefficients, scalars = params
@@ -92,11 +102,14 @@ class Totals:
         def branch(need: Array, sums: list[int]) -> Array:
             def add_up() -> Array:
                 every = summands(rows, rows.x.with_levels(linear, coefficients), scalars)
+                if not self.derivatives:
+                    return rows.x.totals(*(every[at] for at in sums))
                 return rows.x.sums(
                     *(every[at] for at in sums), totals_only=sum(at < plain for at in sums)
                 )
 
-            return lax.cond(need, add_up, lambda: jnp.zeros((len(sums), rows.x.shape.k)))
+            shape = len(sums), self._columns(rows.x.shape)
+            return lax.cond(need, add_up, lambda: jnp.zeros(shape))
 
         assert rows.needs is not None
         return tuple(map(branch, rows.needs, self.branches.values()))
@@ -115,7 +128,7 @@ class Totals:
         summands = [
             weighted(rows, term) for term in program.terms(rows.now, rows.base, indices, scalars)
         ]
-        for j in program.propensities:
+        for j in self.propensities:
             family = program.nuisances[j].family
             ratio = weighted(rows, family.odds(indices[j], trim))
             high = family.log_odds(indices[j]) > Logit().link(trim or EXTREME_PROPENSITY)
@@ -128,7 +141,7 @@ class Totals:
     def loaded(self, lanes: Lanes, scalars: ByDraw | None) -> Lanes:
         roles = lanes.flags
         member = dict(zip(self.program.groups, roles.among.T, strict=True))
-        for j in self.program.propensities:
+        for j in self.propensities:
             member[self.program.nuisances[j].among] = roles.in_fit[:, j] & ~roles.label[:, j]
         needs = np.column_stack([member[group] for group in self.branches])
         params = lanes.params, None if scalars is None else scalars[lanes.item]
@@ -140,13 +153,13 @@ class Totals:
         results = scheduler.sums(self, self.loaded(lanes, scalars), cells, width=width)
         sums = np.zeros((cells, scheduler.draws, len(self.groups), scheduler.shape.k))
         for own, result in zip(self.branches.values(), results, strict=True):
-            sums[:, :, own] = result
+            sums[:, :, own, : result.shape[-1]] = result
         return sums
 
     def unpack(self, sums: Float[np.ndarray, "cells draws sums k"]) -> list[np.ndarray]:
         """Totals, overlap and derivatives. A total is the sum against the design's intercept."""
         terms = len(self.program.groups)
-        overlap_shape = (len(self.program.propensities), 3)
+        overlap_shape = (len(self.propensities), 3)
         totals, overlap, slopes = np.split(sums, [terms, terms + np.prod(overlap_shape)], axis=2)
         return [totals[..., 0], overlap[..., 0].reshape(*sums.shape[:2], *overlap_shape), slopes]
 

@@ -33,3 +33,9 @@ def ranks_within(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " total"]:
 def stable_order(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """Of keys from 0 up. NumPy sorts narrow ones in linear time."""
     return np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+
+
+def rounded_up(count: int, in_a_doubling: int, least: int = 1) -> int:
+    """To one of so many sizes in each doubling, so that similar counts share a kernel."""
+    step = max(1, (1 << max(count, 1).bit_length() - 1) // in_a_doubling)
+    return max(least, -(-count // step) * step)

@@ -2,24 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 
 from jidid.errors import InputError
+from jidid.runtime.arrays import rounded_up
+
+_CPU_TASKS = 256  # in a call
 
 
 class Geometry(NamedTuple):
     rows: int  # in a tile
-    slab_bytes: int
+    slab_bytes: int  # in each of its arrays
     devices: int
+    most_tiles: int = 128  # in a slab
+    cut_to_fit: bool = False  # whether a slab is only as long as its tiles need
+
+
+class CallSize(NamedTuple):
+    """The most that one call of the loop takes."""
+
+    tasks: int
+    bundles: int
+    abreast: int  # tasks that run at once, under vmap
+    has_every_bundle: bool  # so that the results of all calls line up
 
 
 @dataclass(frozen=True)
 class Hardware:
+    """The devices of a fit, and the sizes of its work.
+
+    A CPU takes one tile at a time, which stays in its cache. Its arrays have fixed sizes, so that
+    studies share their kernels, and what is unused costs nothing. A GPU needs large batches, and
+    pays for every byte that it is sent, so its arrays are cut to fit the study.
+    """
+
     devices: tuple[Any, ...]
-    abreast: int = 1  # tiles that a kernel takes at once, under vmap
     repeated: bool = False  # whether one specification runs often enough to pay for its own kernels
 
     @classmethod
@@ -55,8 +75,7 @@ class Hardware:
                 f"devices={devices!r} must be 'all', a platform, a count, or devices from "
                 "jax.local_devices()."
             )
-        hardware = cls(tuple(chosen), repeated=repeated)
-        return hardware if hardware.on_cpu else replace(hardware, abreast=8)
+        return cls(tuple(chosen), repeated=repeated)
 
     @property
     def device(self) -> Any:
@@ -73,13 +92,60 @@ class Hardware:
         return 4 if self.on_cpu else 16
 
     @property
+    def pads_covariates(self) -> bool:
+        """Whether to round up their number, so that specifications share their kernels."""
+        return self.on_cpu and not self.repeated
+
+    @property
+    def thinning(self) -> int:
+        """The first Newton steps read one tile in this many."""
+        return 12 if self.on_cpu else 1
+
+    @property
     def call_floats(self) -> int:
-        """The size of one kernel call's results."""
-        return 2**20 if self.on_cpu else 2**24
+        """The numbers that one call may hold: as its results on a CPU, and at once on a GPU."""
+        return 2**20 if self.on_cpu else 2**27
+
+    @property
+    def held_floats(self) -> int:
+        """The numbers in a large array that outlives a call, such as the clusters' influence."""
+        return 2**23 if self.on_cpu else 2**27
+
+    def draws_at_once(self, rows: int) -> int:
+        """Of a bootstrap. A chunk's weights are held for each of so many rows."""
+        most, room = 32 if self.on_cpu else 256, 4 * self.held_floats // max(rows, 1)
+        return min(most, max(1, rounded_up(room + 1, 1) // 2))
+
+    def multiplier_blocks(self, blocks: int) -> tuple[int, int]:
+        """Of so many blocks of clusters, how many one call multiplies, and how many at once."""
+        if self.on_cpu:
+            return (1 if blocks < 64 else 8), 1
+        abreast = min(rounded_up(blocks, 1), 256)
+        return abreast, abreast
 
     def geometry(self, groups: int, columns: int) -> Geometry:
-        # A CPU's tile stays in its cache, and a GPU's must fill the device. Each group pads one.
-        rows, slab_bytes = (1024, 2**24) if self.on_cpu else (8192, 2**28)
-        if groups * (columns + 8) > 2**14:
-            rows //= 4
-        return Geometry(rows, slab_bytes, len(self.devices))
+        """Each group pads one tile, so many groups get shorter tiles."""
+        padding = groups * (columns + 8)
+        if self.on_cpu:
+            rows = 256 if padding > 2**14 else 1024
+            return Geometry(rows, 2**24, len(self.devices))
+        return Geometry(64 if padding > 2**11 else 256, 2**32, len(self.devices), 2**20, True)
+
+    def call_size(
+        self, *, tasks: int, bundles: int, results: int, working: int, learned: int, by_row: bool
+    ) -> CallSize:
+        """For a slab's tasks and a pass's bundles. The other sizes are one task's, in numbers."""
+
+        def fitting(floats: int) -> int:
+            return max(1, self.call_floats // max(floats, 1))
+
+        if self.on_cpu:
+            most = min(_CPU_TASKS, fitting(learned), fitting(results if by_row else 0))
+            return CallSize(
+                most, most if by_row else min(_CPU_TASKS, fitting(8 * results)), 1, False
+            )
+        steps = -(-tasks // fitting(working + results + learned))
+        abreast = rounded_up(-(-tasks // steps), 2, least=2)
+        if by_row or learned:  # then every task of a call takes memory, and not just one batch
+            return CallSize(abreast, min(abreast, rounded_up(bundles, 2)), abreast, False)
+        return CallSize(steps * abreast, rounded_up(bundles, 8), abreast, True)

@@ -61,19 +61,20 @@ class Shape(NamedTuple):
         by_number = sums[..., : numbers * k].reshape(*batch, numbers, k)
         if numbers == k:
             return by_number
-        matrix = np.zeros((*batch, k, border + (border < k)))
+        xp, small = namespace(sums), border - numbers
+        pairs = xp.zeros((*batch, k - numbers, small))
         if self.categories > 1:
-            matrix[..., numbers:, numbers:border] = sums[..., numbers * k :].reshape(
-                *batch, k - numbers, -1
+            pairs = sums[..., numbers * k :].reshape(pairs.shape)
+        # A level's product with itself is its sum against the intercept.
+        levels, within = by_number[..., 0, numbers:, None], pairs[..., :small, :]
+        within = within + within.mT + levels[..., :small, :] * np.eye(small)
+        of_small = [by_number[..., numbers:border], within, pairs[..., small:, :]]
+        columns = [by_number.mT, xp.concatenate(of_small, axis=-2)]
+        if border < k:
+            columns.append(
+                xp.concatenate([xp.zeros((*batch, border, 1)), levels[..., small:, :]], -2)
             )
-            matrix[..., :border, :border] += matrix[..., :border, :border].mT.copy()
-        matrix[..., :numbers], matrix[..., :numbers, :border] = (
-            by_number.mT,
-            by_number[..., :border],
-        )
-        level = np.arange(numbers, k)
-        matrix[..., level, np.minimum(level, border)] = by_number[..., 0, numbers:]
-        return matrix
+        return xp.concatenate(columns, axis=-1)
 
 
 class Regressors(NamedTuple):

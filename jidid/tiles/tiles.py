@@ -85,6 +85,11 @@ class Tiles:
         return self.slabs[slab].weight[:, 0] if given is None else given
 
     @property
+    def rows(self) -> int:
+        """In a tile."""
+        return self.slabs[0].weight.shape[-1] if self.slabs else 1
+
+    @property
     def threads(self) -> int | None:
         """For NumPy's work on the tiles."""
         return threads_for(int(self.size.sum()))

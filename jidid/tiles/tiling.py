@@ -80,7 +80,7 @@ def tile(
     shape = tuple(sizes.get(role, 1) for role in Groups._fields)
     strides = dict(zip(Groups._fields, np.cumprod((1, *shape[:0:-1]))[::-1], strict=True))
     # Hosts may round differently, and must all hold the covariates in one basis.
-    encoding = team.gather(encode(design, padded=not hardware.repeated))[0]
+    encoding = team.gather(encode(design, padded=hardware.pads_covariates))[0]
     geometry = hardware.geometry(int(np.prod(shape[1:])), encoding.shape.numbers)
 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]

@@ -12,14 +12,19 @@ from jaxtyping import Int
 from jidid.design.columns.covariates import Covariate
 from jidid.design.rows.batch import Batch
 from jidid.design.rows.layout import Copied, Layout
-from jidid.runtime.arrays import aligned_empty, aligned_zeros, ranks_within, stable_order
+from jidid.runtime.arrays import (
+    aligned_empty,
+    aligned_zeros,
+    ranks_within,
+    rounded_up,
+    stable_order,
+)
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
 from jidid.runtime.threads import in_threads, threads_for
 from jidid.tiles.encoding import Encoding
 from jidid.tiles.tiles import Lines, Members, Slab
 
-MOST_TILES = 128  # in a slab
 _GATHERED = 2**18  # values of one column
 
 
@@ -61,7 +66,11 @@ def write_tiles(
     size = np.minimum(np.repeat(bounds[1:], counts) - start, geometry.rows)
 
     writer = _Writer(batch, placement, encoding, geometry, spool is not None)
-    per_slab = min(writer.capacity, max(1, len(start) // geometry.devices))
+    # Slabs of one size share the threads' work evenly.
+    slabs = max(-(-len(start) // writer.capacity), geometry.devices)
+    per_slab = -(-len(start) // slabs)
+    if geometry.cut_to_fit:
+        writer.cut_to(per_slab)
 
     def write(first: int) -> Written:
         tiles = slice(first, first + per_slab)
@@ -115,19 +124,28 @@ class _Writer:
         for name, (depth, line, _) in self.forms.items():
             room = self.geometry.slab_bytes // (8 * self.geometry.rows * math.prod(line))
             if depth == 1 or layout.periods == 1:
-                room = min(room, MOST_TILES * depth)
+                room = min(room, self.geometry.most_tiles * depth)
             self.lengths[name] = max(room, 1 << (depth - 1).bit_length())
         self.capacity = min(
-            MOST_TILES, *(self.lengths[n] // form[0] for n, form in self.forms.items())
+            self.geometry.most_tiles,
+            *(self.lengths[n] // form[0] for n, form in self.forms.items()),
         )
+
+    def cut_to(self, tiles: int) -> None:
+        room = rounded_up(tiles, 16)
+        self.lengths = {name: room * depth for name, (depth, _, _) in self.forms.items()}
 
     def fill(self, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> tuple[Lines, Members]:
         lines = self._allocate()
         slab = lines.slab(len(units))
         # A few tiles at a time, so that what is gathered is still in cache when it is written.
         step = max(1, _GATHERED // (units.shape[1] * self.placement.layout.periods))
-        for own in (slice(at, at + step) for at in range(0, len(units), step)):
+
+        def write(at: int) -> None:
+            own = slice(at, at + step)
             self._write(Slab(*(a if a is None else a[own] for a in slab)), units[own], real[own])
+
+        list(in_threads(write, range(0, len(units), step), threads_for(units.size)))
         cut, cluster, size_weight = self.batch.cut, self.placement.cluster, self.batch.size_weight
         unit = self.placement.first_unit + (units if cut is None else cut.owner.take(units))
         return lines, Members(

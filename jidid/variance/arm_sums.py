@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jidid.passes.by_owner import Places, add_by_owner, zeros
 from jidid.passes.influence import Influence
-from jidid.passes.scheduler import Lanes, Scheduler, Segment
+from jidid.passes.schedule import Lanes
+from jidid.passes.scheduler import Scheduler
+from jidid.runtime.compiled import fetch
 from jidid.tiles.arms import Arms
-from jidid.tiles.cluster_sums import cluster_sums
 from jidid.variance.roster import PER_PROCESS, Roster
 
 
@@ -46,24 +49,33 @@ def sum_by_cluster(
     present = [arm for arm in rosters if (arm_of_lane == arm).any()]
     cells = {arm: np.unique(lanes.item[arm_of_lane == arm]) for arm in present}
     results = len(kernel.shapes(scheduler.shape, 0))
-    sums = {
-        arm: np.zeros((results, len(cells[arm]), waves, len(rosters[arm].cluster)))
-        for arm in present
-    }
+    shapes = [(results, len(cells[arm]), waves, len(rosters[arm].cluster)) for arm in present]
+    # The arms' arrays stand end to end in one.
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    start = np.full((results, len(lanes.item)), -1)
+    for arm, shape, first in zip(present, shapes, ends, strict=False):
+        own = np.flatnonzero(arm_of_lane == arm)
+        row = np.searchsorted(cells[arm], lanes.item[own])
+        index = np.arange(results)[:, None], row, wave[own], 0
+        start[:, own] = first + np.ravel_multi_index(index, shape)
 
-    def reduce(segment: Segment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cluster = tiles.members[tiles.slab[segment.tiles[0]]].cluster[tiles.position[segment.tiles]]
-        ids, parts = zip(*(cluster_sums(cluster, each) for each in segment.outputs), strict=True)
-        return segment.lanes, ids[0] + team.rank * PER_PROCESS, np.stack(parts)
+    def on_roster(group: int, clusters: np.ndarray) -> np.ndarray:
+        if (roster := rosters.get(arms.of_group[group])) is None:
+            return np.full(clusters.shape, -1)
+        ids = clusters + team.rank * PER_PROCESS
+        column = np.searchsorted(roster.cluster, ids).clip(max=len(roster.cluster) - 1)
+        return np.where(roster.cluster[column] == ids, column, -1)
 
+    if not present:
+        return {}
     wanted = np.isin(tiles.group, lanes.group[np.isin(arm_of_lane, present)])
-    for lane, ids, parts in scheduler.segments(kernel, lanes, reduce, wanted):
-        arm = int(arm_of_lane[lane[0]])
-        listed = rosters[arm].cluster
-        column = np.searchsorted(listed, ids).clip(max=len(listed) - 1)
-        on_roster, row = listed[column] == ids, np.searchsorted(cells[arm], lanes.item[lane])
-        sums[arm][:, row[:, None], wave[lane, None], column[on_roster]] += parts[..., on_roster]
-    return {arm: _unpacked(kernel, cells[arm], each) for arm, each in team.sum(sums).items()}
+    total = zeros((ends[-1],), scheduler.hardware)
+    total = add_by_owner(total, scheduler, kernel, lanes, Places(start, on_roster), wanted)
+    sums = np.split(team.sum(fetch(total)), ends[1:-1])
+    return {
+        arm: _unpacked(kernel, cells[arm], each.reshape(shape))
+        for arm, each, shape in zip(present, sums, shapes, strict=True)
+    }
 
 
 def _unpacked(

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from jidid.passes.influence import Influence, influence_lanes
 from jidid.passes.influence_sums import ArmInfluence, Corrected, outer_sums
-from jidid.passes.scheduler import Lanes
+from jidid.passes.schedule import Lanes
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
 from jidid.variance.arm_sums import ArmSums, sum_by_cluster

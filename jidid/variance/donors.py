@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jidid.passes.influence import Influence
-from jidid.passes.scheduler import Lanes
+from jidid.passes.schedule import Lanes
 from jidid.passes.solution import Solution
 from jidid.passes.totals import Split
 from jidid.tiles.tiles import Groups

@@ -7,9 +7,9 @@ from scipy import stats
 
 from jidid.inference.bands import simultaneous_band
 from jidid.inference.state import State
-from jidid.passes import influence_sums
 from jidid.passes import multipliers as multiplier_pass
 from jidid.passes.solutions import Solutions
+from jidid.runtime.hardware import Hardware
 
 
 def test_gaussian_bands_have_the_normal_maximums_quantile(panel):
@@ -31,7 +31,7 @@ def test_two_point_multipliers(panel, multipliers, monkeypatch):
     critical = result.bands(4000, multipliers=multipliers).attrs["critical_value"]
     assert critical == pytest.approx(result.bands().attrs["critical_value"], abs=0.08)
     monkeypatch.setattr(multiplier_pass, "MULTIPLIER_CHUNK", 100)
-    monkeypatch.setattr(influence_sums, "_RANGE_FLOATS", 1)
+    monkeypatch.setattr(Hardware, "held_floats", 1)
     again = result.bands(4000, multipliers=multipliers).attrs["critical_value"]
     assert again == pytest.approx(critical, rel=1e-12)
 

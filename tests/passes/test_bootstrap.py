@@ -1,6 +1,10 @@
+import jax
 import numpy as np
 import pytest
 from common import fit, noted
+
+from jidid.influence.settings import own_settings
+from jidid.passes.multipliers import random_bits
 
 
 def test_a_bootstrap_draw_is_a_weighted_refit(panel):
@@ -36,3 +40,10 @@ def test_failed_draws_are_counted(panel):
     boot = fit(panel, method="improved").bootstrap(48)
     assert 0 < boot.failed_draws < 24
     assert noted(boot, f"{boot.failed_draws} of 48 bootstrap draws failed")
+
+
+def test_the_multipliers_bits_are_jaxs_own():
+    key = jax.random.fold_in(jax.random.key(7, impl="threefry2x32"), 3)
+    with own_settings():
+        expected = jax.random.bits(key, (1024,), np.uint32)
+        np.testing.assert_array_equal(random_bits(jax.random.key_data(key), 1024), expected)

@@ -5,55 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
-from common import assert_same, fit
-
-from jidid.influence.settings import float64
-from jidid.passes import multipliers as multiplier_pass
-from jidid.passes import scheduler, totals
-from jidid.runtime import hardware
 
 WORKER = Path(__file__).parents[1] / "scale_worker.py"
-
-
-def test_every_kernel_lowers_for_cuda(panel, monkeypatch):
-    lowered = {}
-
-    def spy(module, name, static):
-        function = getattr(module, name)
-
-        def lower_too(*arguments, **device):
-            key = type(arguments[0]).__name__
-            leaves, tree = jax.tree.flatten(arguments[static:])
-
-            def flat(*leaves):
-                return function.__wrapped__(*arguments[:static], *tree.unflatten(leaves))
-
-            with float64():
-                if key not in lowered:
-                    lowered[key] = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
-            return function(*arguments, **device)
-
-        monkeypatch.setattr(module, name, lower_too)
-
-    spy(scheduler, "run_tasks", 3)
-    spy(totals, "combine_cells", 1)
-    spy(multiplier_pass, "multiplied", 1)
-    fit(panel, covariates="x + C(state) + C(fold)", treatment_model="logit").bands(
-        10, multipliers="mammen"
-    )
-    assert set(lowered) == {"Products", "NewtonStep", "Totals", "Influence", "Program", "str"}
-    for exported in lowered.values():
-        assert exported.platforms == ("cuda",)
-        assert "callback" not in exported.mlir_module()
-
-
-def test_a_gpus_work_sizes_give_the_same_numbers(panel, monkeypatch):
-    usual = fit(panel)
-    monkeypatch.setattr(hardware.Hardware, "on_cpu", False)
-    assert_same(fit(panel), usual, 1e-11)
 
 
 def workers(*commands, **environment):

@@ -1,0 +1,189 @@
+"""A kernel's row-level results, added up by the unit or the cluster that owns each row.
+
+The sums are made where the rows' results are. On a CPU that is the host's own memory, and NumPy
+needs no compiling. On any other device only the sums ever come back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jidid.influence.precision import namespace
+from jidid.passes.loop import Kernel
+from jidid.passes.schedule import Lanes, Positions
+from jidid.passes.scheduler import Scheduler, Segment
+from jidid.runtime.arrays import rounded_up
+from jidid.runtime.compiled import compiled, send
+from jidid.runtime.hardware import Hardware
+from jidid.runtime.sums import add_at
+from jidid.tiles.cluster_sums import cluster_sums
+from jidid.tiles.tiles import Tiles
+
+Total = Float[Any, "*shape"]
+
+
+class Places(NamedTuple):
+    """Where results go in a flattened array: at a start, plus a column. A negative is nowhere."""
+
+    start: Int[np.ndarray, "results lanes"]  # of the kernel's first few results
+    column: Callable[[int, Int[np.ndarray, "*owners"]], Int[np.ndarray, "*owners"]]  # in a group
+    size_start: Int[np.ndarray, " groups"] | None = None  # of the rows' weights in their cohort
+    by_unit: bool = False
+    distinct: bool = False  # whether no two rows have one owner
+
+    def owners(self, tiles: Tiles, slab: int, positions: Any) -> Int[np.ndarray, "tiles rows"]:
+        members = tiles.members[slab]
+        return (members.unit if self.by_unit else members.cluster)[positions]
+
+
+def zeros(shape: tuple[int, ...], hardware: Hardware) -> Total:
+    if hardware.on_cpu:
+        return np.zeros(shape)
+    return _zeros(shape, device=hardware.device, keep=True)[0]
+
+
+@compiled(static=1)
+def _zeros(shape: tuple[int, ...]) -> list[Total]:
+    return [jnp.zeros(shape)]
+
+
+def add_by_owner(
+    total: Total,
+    scheduler: Scheduler,
+    kernel: Kernel,
+    lanes: Lanes,
+    places: Places,
+    only: Bool[np.ndarray, " tiles"],
+) -> Total:
+    """`total`, plus the results of some of this process's tiles. It starts as `zeros`."""
+    if not isinstance(total, np.ndarray):
+        return _add_on_device(total, scheduler, kernel, lanes, places, only)
+
+    def reduce(segment: Segment) -> list[tuple[np.ndarray, np.ndarray]]:
+        return _listed(scheduler.tiles, places, segment)
+
+    for parts in scheduler.segments(kernel, lanes, reduce, only):
+        for place, values in parts:
+            add_at(total.reshape(-1), place, values)
+    return total
+
+
+def flat_places(
+    start: Int[Any, "tiles lanes"], column: Int[Any, "tiles rows"]
+) -> Int[Any, " tiles*lanes*rows"]:
+    nowhere = -(2**60)
+    xp = namespace(start, column)
+    start, column = (xp.where(each < 0, nowhere, each.astype(int)) for each in (start, column))
+    return (start[:, :, None] + column[:, None, :]).ravel()
+
+
+def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A segment's places and values, result by result."""
+    first, position = segment.tiles[0], tiles.position[segment.tiles]
+    slab, group = tiles.slab[first], tiles.group[first]
+    parts = list(zip(places.start[:, segment.lanes], segment.outputs, strict=False))
+    if places.size_start is not None:
+        parts.append((places.size_start[[group]], tiles.size_weight(slab)[position, None]))
+    parts = [
+        (start, values) if (start >= 0).all() else (start[start >= 0], values[:, start >= 0])
+        for start, values in parts
+    ]
+    rows = tiles.size[segment.tiles].max()
+    owner = places.owners(tiles, slab, position)
+    in_long_runs = not places.by_unit and 8 * np.count_nonzero(np.diff(owner)) < len(owner) * rows
+    listed = []
+    for start, values in parts:
+        if not len(start):
+            continue
+        if in_long_runs:
+            clusters, values = cluster_sums(owner, values)
+            column = places.column(group, clusters[None])
+        else:
+            column, values = places.column(group, owner[:, :rows]), values[..., :rows]
+        listed.append((flat_places(start[None], column), values.ravel()))
+    return listed
+
+
+def _add_on_device(
+    total: Array,
+    scheduler: Scheduler,
+    kernel: Kernel,
+    lanes: Lanes,
+    places: Places,
+    only: Bool[np.ndarray, " tiles"],
+) -> Array:
+    tiles, device = scheduler.tiles, scheduler.hardware.device
+    schedule = scheduler.schedule(kernel, lanes, np.flatnonzero(only))
+    calls, on = schedule.calls(), {"device": device, "keep": True}
+    for slab in np.unique(tiles.slab[only]).tolist():
+        chosen = np.flatnonzero(only & (tiles.slab == slab))
+        lines, column = scheduler.on_device(slab), send(_columns(tiles, places, chosen), device)
+        for span in (span for span in calls if schedule.slab[span.start] == slab):
+            call = schedule.call(lanes, span)
+            results = scheduler.run(kernel, schedule, call, len(span), lines, slab)
+            lane = schedule.lanes[call.used]
+            start = np.where(lane < 0, -1, places.start[:, lane]).swapaxes(0, 1)
+            tile = np.full(len(call.tasks.tile), -1, np.int32)
+            tile[: len(span)] = np.searchsorted(chosen, schedule.tile[span])
+            where = schedule.padded(start), call.tasks.bundle, column, tile
+            results = send(results[: len(places.start)], device)
+            (total,) = _add_results(places.distinct, total, results, *where, **on)
+        if places.size_start is not None:
+            start, line = np.full((2, column.shape[0]), -1)
+            start[: len(chosen)] = places.size_start[tiles.group[chosen]]
+            line[: len(chosen)] = tiles.position[chosen]
+            if (weight := tiles.members[slab].size_weight) is None:
+                weight, line = lines.arrays.weight, line * tiles.slabs[slab].weight.shape[1]
+            weight = send(weight, device)
+            (total,) = _add_sizes(places.distinct, total, weight, line, start, column, **on)
+    return total
+
+
+def _columns(tiles: Tiles, places: Places, chosen: Positions) -> Int[np.ndarray, "tiles rows"]:
+    """Of some tiles in one slab."""
+    column = np.full((rounded_up(len(chosen), 8), tiles.rows), -1, np.int32)
+    group, slab = tiles.group[chosen], tiles.slab[chosen[0]]
+    for first, last in pairwise(np.flatnonzero(np.diff(group, prepend=-1, append=-1))):
+        owners = places.owners(tiles, slab, tiles.position[chosen[first:last]])
+        column[first:last] = places.column(group[first], owners)
+    short = np.flatnonzero(tiles.size[chosen] < tiles.rows)
+    padding = np.arange(tiles.rows) >= tiles.size[chosen[short], None]
+    column[short] = np.where(padding, -1, column[short])
+    return column
+
+
+@compiled(static=1)
+def _add_results(
+    distinct: bool,
+    total: Total,
+    results: list[Float[Array, "tasks lanes 1 rows"]],
+    start: Int[Array, "bundles results lanes"],
+    bundle: Int[Array, " tasks"],
+    column: Int[Array, "tiles rows"],
+    tile: Int[Array, " tasks"],
+) -> list[Total]:
+    flat, column = total.ravel(), jnp.where(tile[:, None] < 0, -1, column[tile])
+    for at, result in enumerate(results):
+        place = flat_places(start[bundle, at], column)
+        flat = add_at(flat, place, result.ravel(), distinct=distinct)
+    return [flat.reshape(total.shape)]
+
+
+@compiled(static=1)
+def _add_sizes(
+    distinct: bool,
+    total: Total,
+    weight: Float[Array, "lines rows"],
+    line: Int[Array, " tiles"],
+    start: Int[Array, " tiles"],
+    column: Int[Array, "tiles rows"],
+) -> list[Total]:
+    place = flat_places(start[:, None], column)
+    flat = add_at(total.ravel(), place, weight[line].ravel(), distinct=distinct)
+    return [flat.reshape(total.shape)]
