@@ -34,6 +34,7 @@ nav:
   - Evidence:
       - performance.md
       - validation/speed.md
+      - validation/gpu.md
       - validation/coverage.md
       - validation/tests.md
       - validation/estimands.md

@@ -15,12 +15,14 @@ from workloads import (
     EVERY_MOVE,
     Columns,
     complete_units,
+    four_cohorts,
     register_columns,
     shuffled_with_gaps,
     staggered_columns,
     survey_columns,
     tax_columns,
     with_dummies,
+    without,
 )
 
 MILLION = partial(staggered_columns, 1_000_000)
@@ -43,8 +45,8 @@ WORKLOADS = {
     "notyet": Workload("Clean panel, not-yet-exposed controls", options={"control": "notyet"}),
     "bands": Workload("Clean panel, with event study and 1,000-draw bands", bands=True),
     "cross": Workload(
-        "Cross-sections, 1,000,000 rows",
-        partial(MILLION, panel=False),
+        "Cross-sections, 1,100,000 rows, 4 cohorts, 9 periods, 4 covariates",
+        lambda: without(four_cohorts(1_100_000, panel=False), "state", "w"),
         panel=False,
     ),
     "wide": Workload(

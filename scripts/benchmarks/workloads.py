@@ -132,3 +132,7 @@ def with_dummies(columns: Columns) -> Columns:
         if name not in plain
         for level in range(1, codes.max() + 1)
     }
+
+
+def without(columns: Columns, *names: str) -> Columns:
+    return {name: values for name, values in columns.items() if name not in names}
