@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jidid.analyses.diagnostics import unit_effects
@@ -104,6 +105,7 @@ def as_functional(
         _check_can_refit(rows, reweighting)
         with own_settings():
             pieces = jax.tree.map(jnp.asarray, reweighting.refitted())
+        ids = rows.solutions.units
     shown = np.ones(len(of_state(record.state.value)), bool) if present is None else present
     where, units = np.flatnonzero(shown), reweighting.units
 
@@ -138,6 +140,8 @@ def as_functional(
                 f"The multipliers have shape {np.shape(multiplier)}. Give one for each of the "
                 f"{units:,} rows of fit.influence(), and use jax.vmap for several sets of them."
             )
+        if isinstance(multiplier, pd.Series) and ids.isin(multiplier.index).all():
+            multiplier = multiplier.reindex(ids).to_numpy()
         return estimates(jnp.asarray(multiplier, float))
 
     return functional

@@ -49,6 +49,21 @@ class Form(NamedTuple):
         return self.tree.unflatten(leaves)
 
 
+def watched(number: Any, as_text: list[Any]) -> Any:
+    """The number as Python's own, which joins `as_text` if it is ever written out."""
+    kind: Any = int if isinstance(number, Integral) else float
+
+    def noting(name: str) -> Any:
+        def method(self: Any, *arguments: Any) -> str:
+            as_text.append(number)
+            return getattr(kind(self), name)(*arguments)
+
+        return method
+
+    methods = {name: noting(name) for name in ("__str__", "__repr__", "__format__")}
+    return type(kind.__name__, (kind,), methods)(number)
+
+
 class Labels(NamedTuple):
     forms: tuple[Form, ...]
     inputs: Float[np.ndarray, "components inputs"]  # which form each label has, then its numbers
@@ -82,6 +97,13 @@ class Labels(NamedTuple):
     def only(self, form: int) -> Labels:
         """As if every label had one form."""
         return self._replace(forms=(self.forms[form],))
+
+    def plain(self, component: int, label: Hashable, as_text: list[Any]) -> Labels:
+        """One label with its numbers written in, each of them `watched`."""
+        tree, blanked = self.forms[self.form_of_component[component]]
+        pairs = zip(blanked, jax.tree.leaves(label), strict=True)
+        leaves = [watched(own, as_text) if isinstance(b, _Blank) else own for b, own in pairs]
+        return self._replace(forms=(Form(tree, tuple(leaves)),))
 
     def unread(self) -> Labels:
         """For a formula that never asks for its component."""

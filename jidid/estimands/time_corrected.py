@@ -23,9 +23,9 @@ class TimeCorrected(Estimand):
         trend(d, X) = E[Y now | D = d, X, control] - E[Y at base | D = d, X, control].
 
     The usual ratio needs the effect among the already treated to be stable over time, and this
-    does not. It assumes that the controls' treatment rate is stable, and that trends are parallel
-    among those with the same treatment and covariates. It rests on its outcome regressions, so it
-    is not doubly robust.
+    does not. It assumes that no control changes its treatment, which a stable rate alone does not
+    show, and that trends are parallel among those with the same treatment and covariates. It rests
+    on its outcome regressions, so it is not doubly robust.
     """
 
     def variables(self, data: Mapping[str, np.ndarray], component: None) -> dict[str, np.ndarray]:

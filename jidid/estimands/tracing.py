@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from jidid.errors import InputError, show
 from jidid.estimands import dataflow
@@ -33,12 +34,37 @@ _MOST_FORMS = 32
 def trace(estimand: Estimand, setting: Setting) -> Program:
     components = components_of(estimand)
     try:
-        return _trace(estimand, setting, Labels.of(components, numbers_are_inputs=True))
+        program = _trace(
+            estimand, setting, labels := Labels.of(components, numbers_are_inputs=True)
+        )
+        if program.labels.inputs.shape[1] < 2 or _takes_any_number(estimand, setting, labels):
+            return program
     except (InputError, LookupError):
         if estimand.components is None:
             raise
     # The formula may need the numbers themselves, as in an `if` or to look something up.
     return _trace(estimand, setting, Labels.of(components, numbers_are_inputs=False))
+
+
+def _takes_any_number(estimand: Estimand, setting: Setting, labels: Labels) -> bool:
+    """Whether the formula does with a JAX scalar what it would do with the label's own number.
+
+    One that asks for the label's type or its text would silently take another branch. So the first
+    label of each form is tried both ways.
+    """
+    if type(estimand).__module__.startswith("jidid."):
+        return True
+    components, forms = components_of(estimand), labels.form_of_component
+    for at in map(forms.index, range(len(labels.forms))):
+        as_text: list[Any] = []
+        try:
+            plain = _Trial(estimand, setting, labels.plain(at, components[at], as_text))
+        except InputError:  # it needs JAX's scalar, so it has no other reading
+            continue
+        shared = _Trial(estimand, setting, labels.only(forms[at]), labels.inputs[at])
+        if as_text or not plain.computes_as(shared):
+            return False
+    return True
 
 
 def _trace(estimand: Estimand, setting: Setting, labels: Labels) -> Program:
@@ -79,8 +105,11 @@ class _Atoms(NamedTuple):
 class _Trial:
     """A formula's trace on stand-in numbers."""
 
-    def __init__(self, estimand: Estimand, setting: Setting, labels: Labels) -> None:
+    def __init__(
+        self, estimand: Estimand, setting: Setting, labels: Labels, inputs: np.ndarray | None = None
+    ) -> None:
         self.estimand, self.setting, self.labels = estimand, setting, labels
+        self.inputs = np.ones(labels.inputs.shape[1]) if inputs is None else inputs
         self.reads_component = False
         try:
             with own_settings():
@@ -110,11 +139,11 @@ class _Trial:
 
         def label_inputs() -> Any:
             self.reads_component = True
-            return scalar * np.ones(self.labels.inputs.shape[1])
+            return scalar * self.inputs
 
         self.source = source = Recorder(
             (_ROWS,),
-            lambda *_: row * 2,
+            lambda *_: row * (2 + len(self.source.values)),  # so that no two are alike
             lambda at: index + at,
             total_of,
             lambda first, count: scalar - (first + np.arange(count)),
@@ -123,6 +152,25 @@ class _Trial:
         outputs = source.run(self.estimand, self.setting, self.labels.forms)
         rows = list(source.values.values()), list(source.indices.values())
         return _Atoms(*rows, totals, source.trials, source.summands, source.equations, outputs)
+
+    def computes_as(self, other: _Trial) -> bool:
+        """Whether the two read the same things, and give the same numbers on made-up rows."""
+        reads = [
+            (list(each.source.values), each.nuisances, each.source.terms) for each in (self, other)
+        ]
+        row, index = np.random.default_rng(0).lognormal(0, 1.5, (2, _ROWS)) - 1
+        with own_settings():
+            ours, theirs = (
+                jaxpr_as_fun(each.traced)(row, index, np.ones(())) for each in (self, other)
+            )
+        return (
+            reads[0] == reads[1]
+            and len(ours) == len(theirs)
+            and all(
+                np.shape(a) == np.shape(b) and np.allclose(a, b, equal_nan=True)
+                for a, b in zip(ours, theirs, strict=True)
+            )
+        )
 
     def _check(self) -> None:
         atoms = self.atoms

@@ -42,7 +42,12 @@ def transform(function: Callable[..., Any], arguments: Sequence[Estimates]) -> T
     jacobian = np.where(missing, 0.0, jacobian)
     present = np.isfinite(value) & np.isfinite(jacobian).all((1, 2))
     if not present.any():
-        advice = "Rows without an estimate are NaN, so pick the others." if missing.any() else ""
+        advice = ""
+        if missing.any():
+            advice = (
+                "Rows without an estimate are NaN, and so are those without a standard error, such "
+                "as a quantile at a mass point. Pick the others."
+            )
         raise InputError(
             "The function has no finite value, or no finite derivative, at these estimates.",
             advice=advice,

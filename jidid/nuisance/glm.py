@@ -158,6 +158,9 @@ class GLM(eqx.Module):
     ) -> GLM:
         """Fit by Newton's method, or by an optax optimiser. A fit that does not converge is NaN.
 
+        If the covariates separate a 0/1 response, the fit stops at large coefficients, whose
+        predictions are 0 and 1 to rounding. The response and the weights are taken as given.
+
         Args:
             x: the covariates, without a constant.
             y: the response.

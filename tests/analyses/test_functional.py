@@ -154,6 +154,8 @@ def test_single_precision_and_second_derivatives(panel):
     assert np.asarray(gradient) @ direction == pytest.approx(float(expected), rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_the_check_of_an_aggregate_sees_its_weights(panel, monkeypatch):
     study = common.fit(panel).aggregate("dynamic")
     assert study.check_influence() < 1e-8
@@ -179,3 +181,12 @@ def test_a_learner_is_refused_and_still_checked(panel):
     with pytest.raises(jidid.InputError, match="learner"):
         fit.functional()
     assert fit.aggregate().check_influence() < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.guard
+def test_a_series_of_multipliers_goes_by_its_labels(panel):
+    result = fit(panel, covariates=None)
+    multiplier, function = drawn(result), result.functional("pooled")
+    assert function(multiplier[::-1]) == function(multiplier.to_numpy())
+    assert function(multiplier[::-1].to_numpy()) != function(multiplier.to_numpy())

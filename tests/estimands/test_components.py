@@ -93,3 +93,18 @@ def test_too_many_different_formulas_are_refused(panel):
 
     with pytest.raises(jidid.InputError, match="differs among 33 components"):
         fit(panel, method=estimand(formula, components=range(33)), **PLAIN)
+
+
+@pytest.mark.parametrize(
+    "is_chosen", [lambda k: isinstance(k, float), lambda k: str(k) in ("2.0", "3.0")]
+)
+def test_a_formula_may_ask_for_a_labels_type_or_text(panel, is_chosen):
+    def formula(cell):
+        y, label = cell.change("outcome"), cell.component
+        return cell.mean(y * label if is_chosen(label) else y**2, among=EXPOSED)
+
+    fits, y = (
+        fit(panel, method=estimand(formula, components=[2.0, "sq", 3.0]), **PLAIN),
+        changes(panel, 2),
+    )
+    np.testing.assert_allclose(first_cells(fits), list(map(mean_and_error, (2 * y, y**2, 3 * y))))
