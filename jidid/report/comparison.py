@@ -143,6 +143,9 @@ def _footer(style: Style, levels: set[float]) -> list[str]:
         "interval": f"{intervals} intervals in brackets.",
         "p_value": "p-values in brackets.",
     }
+    if {"interval", "p_value"} <= set(style.beneath):
+        meanings["interval"] = f"{intervals} intervals are the pairs in brackets."
+        meanings["p_value"] = "p-values are the single numbers in brackets."
     footer = [" ".join(meanings[kind] for kind in style.beneath)]
     if style.stars:
         marks = (f"{'*' * count} p < {level:g}" for count, level in enumerate(style.stars, 1))
@@ -246,6 +249,8 @@ def _design(column: Column, label: Labeller, *, with_level: bool) -> Block:
     estimator = [specification.method]
     if column.aggregate:
         estimator.append(column.aggregate)
+    if specification.difference:
+        estimator.append("difference, cell by cell")
     if specification.rebase:
         estimator.append(f"rebased: {specification.rebase}")
     if specification.composition == "changing":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jidid.errors import check_integer, show
+from jidid.errors import check_integer, counted, show
 from jidid.specification import Specification
 
 Format = Callable[[float], str]
@@ -116,7 +116,7 @@ def p_is(p: float) -> str:
 
 def drift(size: float, digits: int | None = None) -> str:
     """One that is infinite means that none can be detected."""
-    return "none" if np.isinf(size) else number_format([size], digits)(size)
+    return "infinite" if np.isinf(size) else number_format([size], digits)(size)
 
 
 def strength(f: float) -> str:
@@ -209,7 +209,7 @@ def _statistic(test: str, statistic: float, restrictions: int) -> str:
     if np.isnan(statistic):
         return ""
     if test == "sup-t":
-        return f"|t| = {statistic**0.5:.2f}, largest of {restrictions}"
+        return f"|t| = {statistic**0.5:.2f} ({counted(restrictions, 'lead')})"
     return f"chi-squared({restrictions}) = {statistic:.2f}"
 
 

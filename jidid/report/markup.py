@@ -49,6 +49,16 @@ class Latex(str):
         marked.source = source
         return marked
 
+    def __eq__(self, other: object) -> bool:
+        """Two headings with one plain text are still two, and must not share a column."""
+        same_source = not isinstance(other, Latex) or self.source == other.source
+        return str.__eq__(self, other) is True and same_source
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Latex, (self.source, str(self))
 

@@ -20,6 +20,10 @@ from jidid.report.spreadsheets import as_csv, as_xlsx, inert
 from jidid.report.word import as_docx
 
 WIDTH = 100
+_SUP_T = (
+    "The sup-t test takes the most significant of the leads, and of a sum of them that is aimed at "
+    "a steady drift."
+)
 _DRIFT = (
     "If the exposed and their controls moved apart by the detectable drift in each unit of event "
     "time, the test would find it 80% of the time. It may well miss a slower drift. The first "
@@ -224,7 +228,10 @@ class PrintedFrame(pd.DataFrame):
         body = display.plain(self, digits)
         if not pd.api.types.is_integer_dtype(self.index):
             body.insert(0, "", [display.label(name).replace("_", " ") for name in self.index])
-        return Sheet("", [], body, [_DRIFT] if "detectable_drift" in self else [])
+        footer = []
+        if "detectable_drift" in self:
+            footer = [_SUP_T] * ("test" in self and "sup-t" in set(self["test"])) + [_DRIFT]
+        return Sheet("", [], body, footer)
 
     def to_latex(self, buf: Any = None, **options: Any) -> Any:  # type: ignore[override]
         """The table that any result's `to_latex` gives, with its options.

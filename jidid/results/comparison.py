@@ -240,4 +240,6 @@ def _column(result: Result) -> Column:
         row = {name: column[0] for name, column in found.columns(result.level).items()}
         first_stage = Entry("First stage", **row)
     kind = result.kind if isinstance(result, Aggregate) else None
+    if kind and not one_number and result._of != "estimate":  # its rows' names do not say so
+        kind = f"{kind}, {result._of.replace('_', ' ')}"
     return Column(entries, overall, first_stage, result._facts, kind)

@@ -276,7 +276,8 @@ class Fit(CellResult):
 
         Anticipation cells are left out. Where `test` is "Wald", `statistic` is chi-squared with
         `df` degrees of freedom. With few clusters it is "sup-t": `statistic` is then the square of
-        the most significant t among the event study's `df` leads, and is not chi-squared.
+        the most significant t among the event study's `df` leads and a sum of them that is aimed
+        at a steady drift. It is not chi-squared.
 
         `detectable_drift` tells a pass from a lack of power (Roth 2022). If the exposed and their
         controls moved apart by that much in each unit of event time, a test of size 1 - `level`

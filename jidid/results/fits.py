@@ -19,6 +19,7 @@ from jidid.inference.state import Estimates, stacked
 from jidid.influence.block import join
 from jidid.notes import Note, collecting, warn
 from jidid.report import display, plots, style
+from jidid.report.tables import PrintedFrame
 from jidid.results.aggregate import Aggregate
 from jidid.results.fit import CellResult, Fit
 from jidid.results.record import Record
@@ -106,6 +107,15 @@ class Fits(CellResult, _ByPart[Fit]):
         if first == second:
             raise InputError(f"Both groups are {show(a)}. Name two different ones.")
         return Fit(difference(self._record, first, second))
+
+    def pretest(self, window: tuple[float | None, float | None] | None = None) -> pd.DataFrame:
+        """`Fit.pretest` of every group, in one frame. The column `of` says what is tested."""
+        frames = []
+        for part, fit in zip(self._record.parts, self._members, strict=True):
+            with naming(f"Where {part.name}"):
+                frames.append(pd.DataFrame(fit.pretest(window)).reset_index(names="of"))
+        keys = self._part_columns(np.arange(len(frames)).repeat(len(frames[0])))
+        return PrintedFrame(pd.DataFrame(keys).join(pd.concat(frames, ignore_index=True)))
 
     def test_equal(self) -> Test:
         """A joint test that all groups have the same effect in every cell that they share."""

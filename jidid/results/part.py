@@ -51,7 +51,9 @@ class Part:
         """`universal`: whether each cohort's cells must all start from one base period."""
         specification, cells = self.specification, self.cells
         if specification.rebase or specification.difference:
-            made = "has been rebased" if specification.rebase else "is a difference"
+            made = "is a difference"
+            if specification.rebase:
+                made = f"has been rebased by {specification.rebase!r}, which used them"
             raise InputError(
                 f"{what} needs a fit's own placebo cells, and this one {made}.",
                 advice="Call it on the fit that this was made from.",

@@ -31,7 +31,7 @@ def test_a_sup_t_statistic_is_not_printed_as_a_chi_squared():
     data = states({4: 6, 0: 8})
     small, plain = (fit(data, **PLAIN, placebo=True, inference=i) for i in ("small", "asymptotic"))
     size = small.pretest()["statistic"].iloc[0] ** 0.5
-    assert f"|t| = {size:.2f}, largest of 2" in repr(small.pretest())
+    assert f"|t| = {size:.2f} (2 leads)" in repr(small.pretest())
     assert "chi-squared" not in repr(small.pretest()) and "chi-squared(2)" in repr(plain.pretest())
     assert "|t| =" in repr(small.aggregate(of="reduced_form").test())
 
@@ -44,7 +44,7 @@ def test_a_fit_whose_every_cell_failed_says_why():
 
 
 def test_the_summary_says_why_there_is_no_pretest():
-    result = fit(states({14: 40, 0: 40}, periods=14), **PLAIN, placebo=True)
+    result = fit(states({14: 150, 0: 150}, periods=14), **PLAIN, placebo=True)
     assert "draws are too few" in " ".join(repr(result.bootstrap(10).summary()).split())
 
 

@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from common import fit, states
 
 import jidid
@@ -10,6 +11,8 @@ def report(result, tmp_path):
     return re.sub(r'src="[^"]*"', "", (tmp_path / "page.html").read_text())
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_the_answer_comes_first_and_no_python(tmp_path):
     data = states({3: 2, 4: 6, 0: 8}).rename(columns={"outcome": "<b>y"}).drop(index=0)
     data.loc[7, "treatment"] = None

@@ -113,7 +113,7 @@ def test_intervals_and_p_values_go_beneath(panel):
         f"[{pooled.ci_low:.3f}, {pooled.ci_high:.3f}]",
         f"[{pooled.p_value:.3f}]",
     ]
-    assert "90% confidence intervals in brackets. p-values in brackets." in repr(table)
+    assert "90% confidence intervals are the pairs in brackets. p-values are" in repr(table)
     assert "Standard errors" not in repr(table)
     mixed = jidid.table([result, fit(panel)], beneath="interval")
     assert ["Confidence level", "90%", "95%"] in entries(mixed)
@@ -175,3 +175,19 @@ def test_every_result_has_every_format_and_every_plot_takes_bands(tmp_path):
         if hasattr(kind, "plot") and kind is not jidid.PrintedFrame:
             assert "bands" in inspect.signature(kind.plot).parameters, kind
     assert result.twfe().plot(bands=False).lines
+
+
+def test_a_column_says_which_heading_and_which_quantity_it_is(panel):
+    result = fit(panel, covariates=None)
+    first, second = (jidid.Latex(source, "Effect") for source in ("$a$", "$b$"))
+    columns = {first: result.aggregate(), second: result.aggregate(of="first_stage")}
+    latex = " ".join(jidid.table(columns).to_latex().split())
+    assert "$a$ & $b$" in latex
+    assert "first stage" in latex
+
+
+def test_each_outcome_has_its_own_pretest(panel):
+    fits = fit(panel, covariates=None, outcome=["outcome", "count"], placebo=True)
+    tests = fits.pretest().query("outcome == 'count'")
+    assert list(tests["p_value"]) == list(fits["count"].pretest()["p_value"])
+    assert "count" in repr(fits.pretest())
