@@ -24,7 +24,7 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     # Workers and subprocesses inherit the flags. `XLA_FLAGS= pytest` tests optimised kernels.
-    if config.getoption("markexpr") == "not slow" and "XLA_FLAGS" not in os.environ:
+    if config.getoption("markexpr") in ("not slow", "guard") and "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = known_flags()
 
 

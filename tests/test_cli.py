@@ -43,6 +43,8 @@ def test_saving_showing_and_reporting(command, tmp_path):
 
 
 @pytest.mark.parametrize("format", ["table", "markdown", "latex", "csv", "json"])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_every_show_in_every_format(command, tmp_path, format):
     saved, common = tmp_path / "fit.json", ["--placebo", "--cluster=state", f"--format={format}"]
     for show in (
@@ -206,6 +208,8 @@ def test_a_second_file_gives_the_first_stage_and_is_never_overwritten(panel, com
     assert "already the input" in command("--treatment-data", path, "--save", path).stderr
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_a_tax_that_moves_goes_from_its_file_to_a_report(tmp_path):
     data, page = taxes(600, 1), tmp_path / "page.html"
     data.to_csv(tmp_path / "taxes.csv", index=False)

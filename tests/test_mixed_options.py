@@ -205,8 +205,8 @@ def check_nothing_crashes(result, fits):
 @pytest.mark.parametrize(
     "seed",
     [
-        *range(4),
-        *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.guard]) for n in range(4, 40)),
+        1,
+        *(pytest.param(n, marks=[pytest.mark.slow, pytest.mark.guard]) for n in (0, *range(2, 40))),
     ],
 )
 def test_any_mix(seed, tmp_path):

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jidid
 
 ROOT = Path(__file__).parent.parent
@@ -62,6 +64,8 @@ def test_the_overloads_of_estimate_have_every_option():
     assert named == set(inspect.signature(jidid.estimate).parameters)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_importing_starts_nothing():
     check = (
         "import sys, jidid, jax._src.xla_bridge as bridge;"

@@ -22,6 +22,8 @@ def test_the_intercept_alone_is_the_pooled_ratio(panel, options):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_saturated_in_one_cell_it_equals_by(design):
     data, options = design
     data = data.query("cohort in (0, 2) and time <= 2").assign(
@@ -39,6 +41,8 @@ def test_saturated_in_one_cell_it_equals_by(design):
     assert noted(found, "does not adjust for 'group'")
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_it_finds_a_known_slope_on_any_scale(panel, streamed):
     panel["outcome"] = panel["treatment"] * (1 + 2 * panel["z"] - panel["group"])
     panel["born"] = 1980 + 10 * panel["z"]
@@ -92,6 +96,8 @@ def test_cross_fitting_keeps_the_fits_folds(cross):
     assert (found["estimate"], found["se"]) == pytest.approx(result.aggregate("pooled").overall[:2])
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_in_a_monte_carlo_each_replication_has_its_own():
     def projected(result):
         return result[1].heterogeneity("x").to_frame()
@@ -105,6 +111,8 @@ def test_in_a_monte_carlo_each_replication_has_its_own():
 
 
 @pytest.mark.parametrize("unit", ["unit", None])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_its_levels_are_those_of_the_fits_own_rows(unit):
     data = states({1: 20, 3: 60, 0: 60}).assign(group=lambda each: each["unit"] % 2)
     outside = (data["cohort"] == 1) | (data["group"] == 0)

@@ -128,6 +128,8 @@ def test_an_end_of_the_latts_set_is_where_a_levels_set_meets_zero(restriction, b
 
 @RESTRICTIONS
 @pytest.mark.parametrize("scale", [1e-9, -1e7])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_sets_are_nested_and_follow_the_outcomes_scale(restriction, bounds, scale):
     data = table()
     data["outcome"] += 0.05 * (data["cohort"] > 0) * (data["time"] - 4).clip(upper=0) ** 2
@@ -206,6 +208,8 @@ def test_an_outcome_that_never_moves_is_bounded_by_the_bound_alone():
 
 
 @pytest.mark.parametrize("inference", ["asymptotic", "small"])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_more_leads_than_clusters_do_not_shrink_the_smoothness_set(inference):
     """With no room the trend is a line, and the weights on the leads must not chase the noise."""
     ratios = []

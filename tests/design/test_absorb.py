@@ -53,6 +53,8 @@ def test_without_covariates_it_is_the_panel_of_group_means(survey, gaps):
 
 
 @pytest.mark.parametrize("method", ["dr", "ipw"])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_a_groups_own_level_changes_nothing(survey, method):
     data = with_gaps(survey)
     moved = data.assign(
@@ -101,12 +103,15 @@ def test_twfe_absorbs_the_same_effects(survey):
 
 
 def test_the_plot_of_means_has_the_raw_ones(survey):
-    line = absorbing(survey).plot_means()[1].lines[-1]
+    lines = absorbing(survey).plot_means()[1].lines
+    (line,) = [each for each in lines if "never" in each.get_label().lower()]
     never = survey[survey["cohort"] == 0]
     expected = [np.average(own["outcome"], weights=own["w"]) for _, own in never.groupby("time")]
     np.testing.assert_allclose(line.get_ydata(), expected)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_streaming_changes_nothing(survey, streamed):
     data = with_gaps(survey)
     found, expected = absorbing(streamed(data)), absorbing(data)

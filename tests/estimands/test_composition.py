@@ -6,6 +6,8 @@ from common import fit
 import jidid
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_with_a_saturated_model_it_weights_by_the_exposed_now(cross):
     cross = cross.query("cohort in (0, 2) and time in (1, 4)")
     cross = cross[(cross["group"] == 0) | (cross["unit"] % 4 < cross["time"])]

@@ -58,6 +58,8 @@ def test_complier_distributions():
     assert fits.difference(("treated", 1.5), ("untreated", 1.5)).to_frame()["ci_high"][0] < 0
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_triple_difference():
     data, _ = world(60_000, eligible_only=True)
     result = fit(data, covariates=["x"], method=TripleDifference("eligible"))

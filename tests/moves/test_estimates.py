@@ -70,6 +70,8 @@ def test_one_dose_is_two_stage_least_squares():
 
 
 @pytest.mark.parametrize("control", ["notyet", "dose"])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_cross_sections_equal_the_panel_of_their_groups(control):
     data = with_gaps(taxes(), 0.3)
     data = data[(data["state"] % 7 > 0) | (data["time"] != 1 + data["state"] % 5)]
@@ -185,12 +187,13 @@ def test_a_direction_that_fails_leaves_the_other():
     )
 
 
-def test_a_users_own_function_of_the_level_takes_its_place():
+def test_the_level_is_a_covariate_once_and_stays_beside_a_function_of_it():
     data = taxes(600, 1)
     assert_same(estimate(data, covariates="x + tax"), estimate(data))
     assert set(estimate(data, covariates="x + log(tax + 9)").balance()["covariate"]) == {
         "x",
         "log(tax + 9)",
+        "base level of tax",
     }
     data = taxes()
     assert_same(survey(data, covariates="x + tax", method="reg"), survey(data, method="reg"), 1e-7)
@@ -208,6 +211,8 @@ def test_anticipation_keeps_both_sides_away_from_their_next_move():
 
 @pytest.mark.parametrize("make", [estimate, survey])
 @pytest.mark.parametrize("control", [pytest.param("notyet", marks=GUARD), "dose"])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_streaming_changes_nothing(make, control, streamed):
     data = with_gaps(taxes())
     found, expected = (
@@ -220,6 +225,8 @@ def test_streaming_changes_nothing(make, control, streamed):
 
 
 @pytest.mark.parametrize("control", [pytest.param("notyet", marks=GUARD), "dose"])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_later_calls_go_through_the_moves(control):
     data = taxes(600, 1)
     result = estimate(data, control=control)

@@ -60,6 +60,8 @@ def test_streamed_cross_sections_and_failures(cross, scratch):
 
 
 @given(seeds, st.integers(1, 4))
+@pytest.mark.slow
+@pytest.mark.guard
 def test_no_split_into_files_and_batches_matters(panel, scratch, tmp_path_factory, seed, files):
     folder, rng = tmp_path_factory.mktemp("files"), np.random.default_rng(seed)
     file = rng.integers(files, size=len(panel))

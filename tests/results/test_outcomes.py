@@ -15,6 +15,8 @@ def several(design):
 
 
 @pytest.mark.parametrize("more", [{}, {"cluster": "state", "weights": "w"}, {"method": "dml"}])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_each_equals_its_own_fit(several, more, tmp_path):
     data, options = several
     names = ["outcome", "holes", "count", "late"]
@@ -53,6 +55,8 @@ def test_few_clusters_keep_two_outcomes_together(panel):
     np.testing.assert_allclose(pooled / pooled[0, 0], [[1, 2], [2, 4]], rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_calls_on_the_rows(several):
     data, options = several
     same, other = (fit(data, outcome=["outcome", name], **options) for name in ("count", "holes"))
@@ -87,6 +91,8 @@ def test_outcomes_on_different_rows_share_their_clusters_draws(several):
     assert critical[1] == pytest.approx(critical[0], rel=0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_streamed_outcomes_equal_those_in_memory(several, streamed):
     data, options = several
     call = options | {"outcome": ["outcome", "holes", "count"], "cluster": "state"}

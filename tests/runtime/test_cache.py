@@ -167,6 +167,8 @@ def test_a_users_formula_stays_off_the_disk(folder, panel, monkeypatch):
     assert np.float64(1234.5678).tobytes() not in moments.read_bytes()
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_a_later_process_compiles_nothing_and_changes_no_setting(folder):
     program = """
 import jax, jidid

@@ -17,6 +17,8 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.slow
+@pytest.mark.guard
 def test_a_forked_worker_is_told_to_use_spawn():
     done = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True)
     assert "get_context('spawn')" in done.stderr.splitlines()[-1]

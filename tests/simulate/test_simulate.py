@@ -31,6 +31,8 @@ def test_the_one_sided_design_has_the_papers_figures():
 
 
 @pytest.mark.parametrize("panel", [True, False])
+@pytest.mark.slow
+@pytest.mark.guard
 def test_a_replication_equals_estimate_on_its_draw(panel):
     simulator = partial(simulate.two_period, 1_500, panel=panel)
     call = {"unit": "unit" if panel else None, "covariates": ["x1", "x2"], "method": "dml"}

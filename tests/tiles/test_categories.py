@@ -44,6 +44,8 @@ def test_codes_equal_dummies(panel, options):
     assert (shape.numbers, shape.categories) == (3, 2) and shape.border < shape.k
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_the_bootstrap_the_balance_and_the_gateaux_check_take_codes():
     data, _ = with_categories(True)
     coded = fit(data, covariates="x + C(a) * C(b) + C(many)")

@@ -154,6 +154,8 @@ def test_a_replication_has_its_own_inference():
     np.testing.assert_allclose(found[["se", "df"]], alone[["se", "df"]], rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
 def test_coverage_size_and_power_in_a_lopsided_design():
     def summary(result):
         cells = result.to_frame().query("status == 'ok'")

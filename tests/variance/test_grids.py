@@ -9,12 +9,12 @@ grids = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "validation" / "
 
 
 def test_a_partial_run_replaces_only_its_own_rows(tmp_path):
-    page, before = tmp_path / "coverage.md", grids.read(grids.PAGE)
+    page, before = grids.PAGE._replace(path=tmp_path / "coverage.md"), grids.PAGE.read()
     order = [*before[grids.COVERAGE], *before[grids.QUESTIONS]]
-    grids.update(page, before, order)
-    assert page.read_text() == grids.PAGE.read_text()
+    page.update(before, order)
+    assert page.path.read_text() == grids.PAGE.path.read_text()
 
     new = {order[1]: ("9.99",) * len(grids.WIDTH.figures)}
-    grids.update(page, {grids.WIDTH: new}, order)
-    assert grids.read(page) == before | {grids.WIDTH: before[grids.WIDTH] | new}
-    assert list(grids.read(page)[grids.WIDTH]) == list(before[grids.WIDTH])
+    page.update({grids.WIDTH: new}, order)
+    assert page.read() == before | {grids.WIDTH: before[grids.WIDTH] | new}
+    assert list(page.read()[grids.WIDTH]) == list(before[grids.WIDTH])
