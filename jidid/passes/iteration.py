@@ -28,7 +28,8 @@ from jidid.tiles.tiles import Lines
 Points = Float[Any, "fits draws k"]
 Matrices = Float[Any, "fits draws k stored"]
 
-_QUADRATIC = 0.1  # a step that leaves more of the gradient than this does not square it
+_NEAR = 0.3  # from a larger gradient, a step may fall far by luck, and so shows nothing
+_LEAST_FACTOR = 0.1  # about a logit's, for covariates with thin tails
 
 
 class Coordinates(NamedTuple):
@@ -106,15 +107,21 @@ def advance(stopping: Stopping, at: Coordinates, search: Search, found: Derivati
     if stopping.relative:
         gradient = gradient / newton.index_size(at.origin[..., 0], point)
     norm = xp.sqrt((gradient**2).sum(-1))
-    # A step squares the gradient, up to a factor that the last step has shown.
-    foreseen = norm**3 < stopping.foreseen * search.norm**2
-    done = (norm < stopping.tolerance) | (foreseen & (norm < _QUADRATIC * search.norm))
+    done = (norm < stopping.tolerance) | (_next_norm(norm, search.norm) < stopping.foreseen)
     stepped = Search(point, found, optimiser, norm, done, search.steps + 1)
 
     def newer(new: Any, old: Any) -> Any:
         return xp.where(search.goes_on.reshape(*done.shape, *[1] * (new.ndim - 2)), new, old)
 
     return jax.tree.map(newer, stepped, search)
+
+
+def _next_norm(norm: Float[Any, "fits draws"], before: Float[Any, "fits draws"]) -> Any:
+    """Near a solution, a step takes a gradient g to c g^2. The last step has shown c."""
+    xp = namespace(norm, before)
+    is_quadratic = (before < _NEAR) & (10 * norm < before)
+    factor = xp.maximum(norm / xp.where(is_quadratic, before, 1.0) ** 2, _LEAST_FACTOR)
+    return xp.where(is_quadratic, factor * norm**2, np.inf)
 
 
 def of_fits(arrays: Any, fits: Int[np.ndarray, " some"]) -> Any:

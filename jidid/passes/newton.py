@@ -41,7 +41,6 @@ from jidid.tiles.encoding import Shape
 _THIN_STEPS = 2
 # The step after the last pass squares the error, so the tolerance only bounds the Hessian's.
 _LOOSER = 10
-_DRAW_TOLERANCE = 1e-8  # of the gradient at a draw's solution
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,9 @@ def fit_glms(
     needed: Bool[np.ndarray, " fits"],
     trim: float | None,
     warm: Fitted | None = None,
+    foreseen: float = 0.0,
 ) -> Fitted:
+    """Draws start from the `warm` fit, and may stop once they foresee so small a gradient."""
     shape, k = (len(plan.fits), scheduler.draws), scheduler.shape.k
     fitted = Fitted(
         np.zeros((*shape, k)),
@@ -135,7 +136,8 @@ def fit_glms(
             batches.setdefault(kernel, []).append(key)
     for kernel in sorted(batches, key=lambda kernel: kernel.weighted):
         with np.errstate(all="ignore"):
-            _Problems(scheduler, plan, moments, kernel, batches[kernel], fitted).solve(warm)
+            problems = _Problems(scheduler, plan, moments, kernel, batches[kernel], fitted)
+            problems.solve(warm, foreseen)
     return fitted
 
 
@@ -182,7 +184,7 @@ class _Problems:
         covariance = cross - self.average[..., None] * self.gram[..., 0]
         self.first_step = np.nan_to_num(self.at.whitened(covariance) / slope[..., None])
 
-    def solve(self, warm: Fitted | None) -> None:
+    def solve(self, warm: Fitted | None, foreseen: float) -> None:
         fitted, fits, point = self.fitted, self.fits, self.first_step
         identity = np.broadcast_to(bordered.identity(self.gram), self.gram.shape)
         by_odds = np.zeros(self.gram.shape) if self.kernel.weighted else None
@@ -191,7 +193,8 @@ class _Problems:
             np.isfinite(self.average),
         )
         if self.kernel.family.in_levels:
-            search = self._iterate(Search.begin(point, last, self.constant | ~done), warm)
+            stopping = Stopping(newton.TOLERANCE, self.kernel.family.private, foreseen)
+            search = self._iterate(stopping, Search.begin(point, last, self.constant | ~done), warm)
             point, last, done = search.point, search.last, done & search.done
             fitted.steps[fits] = search.steps.max(1)
             if self.kernel.family.private:  # its loss need not be convex
@@ -215,13 +218,11 @@ class _Problems:
             some = np.flatnonzero(self.propensity)
             fitted.separated[fits[some]] = self._separated(last.hessian[some], some)
 
-    def _iterate(self, search: Search, warm: Fitted | None) -> Search:
+    def _iterate(self, stopping: Stopping, search: Search, warm: Fitted | None) -> Search:
         point, active = search.point, np.flatnonzero(search.goes_on.any(1))
-        stopping = Stopping(newton.TOLERANCE, self.kernel.family.private)
         if warm is not None:
             offset = warm.coefficients[self.fits] - self.at.origin
             point = self.at.whitened(bordered.times(self.gram, offset[..., None])[..., 0])
-            stopping = stopping._replace(foreseen=_DRAW_TOLERANCE)
         search = search._replace(
             point=np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
         )

@@ -24,6 +24,9 @@ from jidid.runtime.arrays import aligned_zeros, rounded_up
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
 
+# Of the gradient at a draw's solution. A doubly robust estimate barely moves with its models.
+_TOLERANCE, _ROBUST_TOLERANCE = 1e-11, 1e-8
+
 Weights = Callable[[int], Float[np.ndarray, " clusters"]]  # of each draw
 
 
@@ -94,7 +97,7 @@ def refitted_states(
             solution.splits, schedulers[start // chunk % len(schedulers)], strict=True
         ):
             drawn = scheduler.reweighted(weights)
-            values = _refit(split, drawn, solution.program, solution.design, skipped)
+            values = _refit(solution, split, drawn, skipped)
             found.append(solution.state(sizes, values, skipped))
         return np.mean(found, axis=0)
 
@@ -115,14 +118,17 @@ def _start(
 
 
 def _refit(
-    split: Split, scheduler: Scheduler, program: Program, design: Design, skipped: dict[int, str]
+    solution: Solution, split: Split, scheduler: Scheduler, skipped: dict[int, str]
 ) -> Float[np.ndarray, "cells draws outputs"]:
     """The cells' values under a scheduler's weights; NaN where a cell fails."""
+    program, design = solution.program, solution.design
     plan, cells = split.plan, len(split.values)
     moments = take_moments(scheduler, plan)
     kernel = Totals(program, derivatives=False, with_overlap=False)
     needed, trim = needed_fits(plan, skipped), program.setting.trim
-    fitted = fit_glms(scheduler, plan, moments, needed, trim, warm=split.fitted)
+    doubly_robust = solution.estimator.method.preset in ("dr", "improved", "dml")
+    foreseen = _ROBUST_TOLERANCE if doubly_robust else _TOLERANCE
+    fitted = fit_glms(scheduler, plan, moments, needed, trim, split.fitted, foreseen)
     nuisances = Nuisances(scheduler, plan, moments, fitted, None, skipped)
     summed = add_up(kernel, nuisances, design, _start(split, program, design), skipped)
     totals, scalars = jax.tree.map(np.concatenate, (kernel.unpack(summed.sums)[0], summed.scalars))

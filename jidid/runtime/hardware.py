@@ -114,7 +114,7 @@ class Hardware:
     def draws_at_once(self, rows: int) -> int:
         """Of a bootstrap. A chunk's weights are held for each of so many rows."""
         most, room = 32 if self.on_cpu else 256, 4 * self.held_floats // max(rows, 1)
-        return min(most, max(1, rounded_up(room + 1, 1) // 2))
+        return min(most, max(2, rounded_up(room + 1, 1) // 2))
 
     def multiplier_blocks(self, blocks: int) -> tuple[int, int]:
         """Of so many blocks of clusters, how many one call multiplies, and how many at once."""

@@ -67,13 +67,13 @@ def write_tiles(
 
     writer = _Writer(batch, placement, encoding, geometry, spool is not None)
     # Slabs of one size share the threads' work evenly.
-    slabs = max(-(-len(start) // writer.capacity), geometry.devices)
-    per_slab = -(-len(start) // slabs)
+    slabs = min(max(-(-len(start) // writer.capacity), geometry.devices), len(start))
+    edges = [at * len(start) // slabs for at in range(slabs + 1)]
     if geometry.cut_to_fit:
-        writer.cut_to(per_slab)
+        writer.cut_to(-(-len(start) // slabs))
 
-    def write(first: int) -> Written:
-        tiles = slice(first, first + per_slab)
+    def write(slab: int) -> Written:
+        tiles = slice(edges[slab], edges[slab + 1])
         offsets = np.arange(geometry.rows)
         # Padding repeats the tile's last unit, so that every value in it is an ordinary one.
         units = order[start[tiles, None] + np.minimum(offsets, size[tiles, None] - 1)]
@@ -85,7 +85,7 @@ def write_tiles(
         return Written(lines, members, key[start[tiles]], size[tiles], ends)
 
     threads = threads_for(len(batch.variables.arrays[0]))
-    return list(in_threads(write, range(0, len(start), per_slab), threads))
+    return list(in_threads(write, range(slabs), threads))
 
 
 @dataclass

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from common import COLUMNS
 from moves_oracle import CALL, taxes
 
 import jidid
@@ -186,7 +187,7 @@ def test_a_learner_is_refused_and_still_checked(panel):
 @pytest.mark.slow
 @pytest.mark.guard
 def test_a_series_of_multipliers_goes_by_its_labels(panel):
-    result = fit(panel, covariates=None)
+    result = jidid.estimate(panel, **COLUMNS)
     multiplier, function = drawn(result), result.functional("pooled")
     assert function(multiplier[::-1]) == function(multiplier.to_numpy())
     assert function(multiplier[::-1].to_numpy()) != function(multiplier.to_numpy())

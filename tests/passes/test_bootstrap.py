@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from common import fit, noted
 
@@ -47,3 +48,28 @@ def test_the_multipliers_bits_are_jaxs_own():
     with own_settings():
         expected = jax.random.bits(key, (1024,), np.uint32)
         np.testing.assert_array_equal(random_bits(jax.random.key_data(key), 1024), expected)
+
+
+def test_a_draw_whose_first_gradient_is_huge_still_converges():
+    """Tilting's odds explode on a heavy tail, and one step then looks like convergence."""
+    rng, units = np.random.default_rng(8), 500
+    state = rng.integers(40, size=units)
+    cohort = 2 * (state % 2)
+    data = pd.DataFrame({"unit": range(units), "state": state, "cohort": cohort}).assign(
+        x=rng.normal(size=units) + 0.6 * cohort,
+        z=rng.standard_t(1.5, units),
+        w=rng.lognormal(size=units),
+    )
+    data = data.merge(pd.DataFrame({"time": [1, 2]}), how="cross")
+    data["outcome"] = rng.normal(size=2 * units) + data["x"] * data["time"]
+    options = {
+        "treatment": None,
+        "method": "improved",
+        "cluster": "state",
+        "weights": "w",
+        "inference": "asymptotic",
+    }
+    for draw, found in enumerate(fit(data, **options).bootstrap(32, seed=1)._estimates().draws[0]):
+        weight = np.random.default_rng([1, 0, draw]).standard_exponential(40)[data["state"]]
+        refit = fit(data.assign(w=data["w"] * weight), **options)
+        assert found == pytest.approx(refit.to_frame()["estimate"][0], abs=1e-7)
