@@ -74,6 +74,14 @@ def test_a_version_2_file_opens_with_its_small_sample_intervals():
     assert expected["df"].max() < 20
 
 
+def test_a_version_3_file_opens_with_each_outcomes_own_moves():
+    folder = Path(__file__).parents[1] / "saved"
+    loaded = jidid.load(folder / "version-3.json")
+    expected = pd.read_csv(folder / "version-3-event-study.csv")
+    pd.testing.assert_frame_equal(loaded.aggregate().to_frame()[list(expected)], expected)
+    assert not loaded["y"].sample.equals(loaded["y2"].sample)
+
+
 @pytest.mark.parametrize(
     "zone", ["dateutil/Europe/Paris", "+05:30", tzoffset("own", -9000)], ids=str
 )
