@@ -126,7 +126,8 @@ def _refit(
     moments = take_moments(scheduler, plan)
     kernel = Totals(program, derivatives=False, with_overlap=False)
     needed, trim = needed_fits(plan, skipped), program.setting.trim
-    doubly_robust = solution.estimator.method.preset in ("dr", "improved", "dml")
+    method = solution.estimator.method
+    doubly_robust = method.preset and method.estimand.orthogonal
     foreseen = _ROBUST_TOLERANCE if doubly_robust else _TOLERANCE
     fitted = fit_glms(scheduler, plan, moments, needed, trim, split.fitted, foreseen)
     nuisances = Nuisances(scheduler, plan, moments, fitted, None, skipped)
