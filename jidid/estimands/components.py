@@ -6,7 +6,7 @@ without them is its *form*, and the formula is traced once for each form.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from enum import Enum, auto
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -49,19 +49,32 @@ class Form(NamedTuple):
         return self.tree.unflatten(leaves)
 
 
-def watched(number: Any, as_text: list[Any]) -> Any:
-    """The number as Python's own, which joins `as_text` if it is ever written out."""
-    kind: Any = int if isinstance(number, Integral) else float
+class _Watched:
+    """A number that joins a list if it is ever written out."""
 
-    def noting(name: str) -> Any:
-        def method(self: Any, *arguments: Any) -> str:
-            as_text.append(number)
-            return getattr(kind(self), name)(*arguments)
+    as_text: list[Any]
+    plain: Any
 
-        return method
+    def __format__(self, layout: str) -> str:
+        self.as_text.append(self.plain)
+        return format(self.plain, layout)
 
-    methods = {name: noting(name) for name in ("__str__", "__repr__", "__format__")}
-    return type(kind.__name__, (kind,), methods)(number)
+    def __repr__(self) -> str:
+        return format(self)
+
+
+class _WatchedInt(_Watched, int):
+    pass
+
+
+class _WatchedFloat(_Watched, float):
+    pass
+
+
+def watched(as_text: list[Any], number: Any) -> _Watched:
+    found = _WatchedInt(number) if isinstance(number, Integral) else _WatchedFloat(number)
+    found.as_text, found.plain = as_text, number
+    return found
 
 
 class Labels(NamedTuple):
@@ -98,11 +111,11 @@ class Labels(NamedTuple):
         """As if every label had one form."""
         return self._replace(forms=(self.forms[form],))
 
-    def plain(self, component: int, label: Hashable, as_text: list[Any]) -> Labels:
-        """One label with its numbers written in, each of them `watched`."""
+    def plain(self, component: int, label: Hashable, change: Callable[[Any], Any]) -> Labels:
+        """One label with its numbers written in, each after a `change`."""
         tree, blanked = self.forms[self.form_of_component[component]]
         pairs = zip(blanked, jax.tree.leaves(label), strict=True)
-        leaves = [watched(own, as_text) if isinstance(b, _Blank) else own for b, own in pairs]
+        leaves = [change(own) if isinstance(blank, _Blank) else own for blank, own in pairs]
         return self._replace(forms=(Form(tree, tuple(leaves)),))
 
     def unread(self) -> Labels:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -16,7 +17,7 @@ from jax.extend.core import jaxpr_as_fun
 from jidid.errors import InputError, show
 from jidid.estimands import dataflow
 from jidid.estimands.cell import DEPENDS_ON_A_MEAN, Setting
-from jidid.estimands.components import Labels, components_of
+from jidid.estimands.components import Labels, components_of, watched
 from jidid.estimands.estimand import Estimand
 from jidid.estimands.fingerprint import fingerprint, rules_in
 from jidid.estimands.nuisances import Nuisance
@@ -56,11 +57,14 @@ def _takes_any_number(estimand: Estimand, setting: Setting, labels: Labels) -> b
         return True
     components, forms = components_of(estimand), labels.form_of_component
     for at in map(forms.index, range(len(labels.forms))):
-        as_text: list[Any] = []
         try:
-            plain = _Trial(estimand, setting, labels.plain(at, components[at], as_text))
+            plain = _Trial(estimand, setting, labels.plain(at, components[at], lambda own: own))
         except InputError:  # it needs JAX's scalar, so it has no other reading
             continue
+        as_text: list[Any] = []
+        spied_on = labels.plain(at, components[at], partial(watched, as_text))
+        with suppress(InputError):  # only what it does with the label counts here
+            _Trial(estimand, setting, spied_on)
         shared = _Trial(estimand, setting, labels.only(forms[at]), labels.inputs[at])
         if as_text or not plain.computes_as(shared):
             return False

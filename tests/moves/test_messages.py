@@ -149,8 +149,8 @@ def test_the_plots_show_the_moves_and_the_pooled_slopes(tmp_path):
     steps = data.groupby(["state", "time"])["tax"].first().unstack().diff(axis=1)
     up, down = result.plot_instrument().lines
     assert [len(up.get_xdata()), len(down.get_xdata())] == [
-        (steps > 0).sum(axis=None),
-        (steps < 0).sum(axis=None),
+        np.count_nonzero(steps > 0),
+        np.count_nonzero(steps < 0),
     ]
     pooled = result.aggregate("pooled").to_frame()
     for ax, side in zip(result.plot_dose(), ["first_stage", "reduced_form"], strict=True):
