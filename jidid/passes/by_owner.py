@@ -97,7 +97,7 @@ def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.nda
     rows = tiles.size[segment.tiles].max()
     owner = places.owners(tiles, slab, position)
     in_long_runs = not places.by_unit and 8 * np.count_nonzero(np.diff(owner)) < len(owner) * rows
-    listed = []
+    listed, by_row = [], owner if in_long_runs else places.column(group, owner[:, :rows])
     for start, values in parts:
         if not len(start):
             continue
@@ -105,7 +105,7 @@ def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.nda
             clusters, values = cluster_sums(owner, values)
             column = places.column(group, clusters[None])
         else:
-            column, values = places.column(group, owner[:, :rows]), values[..., :rows]
+            column, values = by_row, values[..., :rows]
         listed.append((flat_places(start[None], column), values.ravel()))
     return listed
 

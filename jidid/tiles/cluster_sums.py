@@ -46,4 +46,11 @@ def cluster_sums(
 
 def _run_sums(ids: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1]])
-    return ids[starts], np.add.reduceat(values, starts, axis=1)
+    longer = np.flatnonzero(np.diff(starts, append=len(ids)) > 1)
+    if 32 * len(longer) > len(starts):
+        return ids[starts], np.add.reduceat(values, starts, axis=1)
+    # Where each unit is a cluster, only the one that the padding repeats has several rows.
+    sums, stops = values[:, starts], np.append(starts[1:], len(ids))
+    for run in longer.tolist():
+        sums[:, run] = values[:, starts[run] : stops[run]].sum(1)
+    return ids[starts], sums

@@ -112,6 +112,8 @@ def _borrow_throughout(arm: Contribution, exposed: Int[np.ndarray, " some"]) -> 
     present = arm.loading[exposed] != 0
     most = np.where(present, arm.estimated[exposed], 0.0).max((0, 1))
     mostly_borrows = present.any((0, 1)) & (most < _MOSTLY_BORROWED)
+    if not mostly_borrows.any():
+        return
     as_control = np.setdiff1d(np.arange(len(arm.estimated)), exposed)
     to_match = np.minimum(most / np.maximum(arm.estimated[as_control], ROUNDING), 1.0)
     for part in (arm.factor, arm.estimated, arm.dispersion):

@@ -1,8 +1,12 @@
 """The page of timings, and the rows that the benchmark's sections give it."""
 
+import hashlib
 import os
 import platform
+import statistics
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -18,8 +22,11 @@ These grids show how long jidid takes beside other packages, and what its option
 [Performance](../performance.md) describes the workloads and the method. The command
 `python scripts/benchmarks/benchmark.py --write` measures them and writes this page. The figures
 are from {machine}, under Python {python}, with
-{libraries}. The cores are shared, so ratios move by about 10%
-between runs. **Nothing was timed on a GPU.**
+{libraries}. **Nothing was timed on a GPU.**
+
+The cores are shared with other work, so ratios can move by a quarter between runs. When this page
+was last written, all of them together did {worth:.1f} times the work of one. jidid uses every core, so
+its ratios to a peer that uses one fall with that figure.
 """
 
 PEERS = Grid(
@@ -52,17 +59,30 @@ class Row(NamedTuple):
     figures: tuple[str, ...]
 
 
-def seconds(time: float) -> str:
-    return f"{1e3 * time:.1f} ms" if time < 0.05 else f"{time:.2f} s"
+def seconds(taken: float) -> str:
+    return f"{1e3 * taken:.1f} ms" if taken < 0.05 else f"{taken:.2f} s"
 
 
 def page() -> Page:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "ml_dtypes", "numpy"))
     machine = f"{os.cpu_count()} cores of {_processor()}"
     opening = _OPENING.format(
-        machine=machine, python=platform.python_version(), libraries=libraries
+        machine=machine, python=platform.python_version(), libraries=libraries, worth=_cores_worth()
     )
     return Page(FOLDER / "speed.md", opening, (PEERS, PROCESS, COSTS))
+
+
+def _cores_worth() -> float:
+    """The work that all cores do together, over that of one. Hashing runs outside Python's lock."""
+    data, cores = bytes(2**26), os.cpu_count() or 1
+
+    def rate(threads: int) -> float:
+        start = time.perf_counter()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(hashlib.blake2b, [data] * 4 * threads))
+        return threads / (time.perf_counter() - start)
+
+    return statistics.median(rate(cores) / rate(1) for _ in range(3))
 
 
 def _processor() -> str:
