@@ -25,8 +25,8 @@ are from {machine}, under Python {python}, with
 {libraries}. **Nothing was timed on a GPU.**
 
 The cores are shared with other work, so ratios can move by a quarter between runs. When this page
-was last written, all of them together did {worth:.1f} times the work of one. jidid uses every core, so
-its ratios to a peer that uses one fall with that figure.
+was last written, all of them together did {worth:.1f} times the work of one. jidid uses every
+core, so its ratios to a peer that uses one fall with that figure.
 """
 
 PEERS = Grid(
