@@ -104,12 +104,6 @@ def delta_method(
     """G V G': the covariance of functions with gradient G, of estimates with covariance V."""
     if gradient.ndim == 1 or (used := _few_used(gradient)) is None:
         return gradient @ covariance @ gradient.T
-    if all(len(own) == 1 for own in used):
-        chosen = np.concatenate(used)
-        weight, result = gradient[np.arange(len(used)), chosen], covariance[np.ix_(chosen, chosen)]
-        result *= weight
-        result *= weight[:, None]
-        return result
     left = np.array([row[own] @ covariance[own] for row, own in zip(gradient, used, strict=True)])
     return np.array([left[:, own] @ row[own] for row, own in zip(gradient, used, strict=True)])
 

@@ -35,9 +35,8 @@ _MOST_FORMS = 32
 def trace(estimand: Estimand, setting: Setting) -> Program:
     components = components_of(estimand)
     try:
-        program = _trace(
-            estimand, setting, labels := Labels.of(components, numbers_are_inputs=True)
-        )
+        labels = Labels.of(components, numbers_are_inputs=True)
+        program = _trace(estimand, setting, labels)
         if program.labels.inputs.shape[1] < 2 or _takes_any_number(estimand, setting, labels):
             return program
     except (InputError, LookupError):

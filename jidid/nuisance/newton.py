@@ -50,16 +50,16 @@ def damped(hessian: Matrices) -> Matrices:
 
 
 def converged(gradient: Vectors) -> Bool[Any, "*batch"]:
-    return _norm(gradient) < TOLERANCE
+    return length(gradient) < TOLERANCE
 
 
 def index_size(level: Float[Any, "*batch"], point: Vectors) -> Float[Any, "*batch 1"]:
     """What to divide a gradient by, if the index may be in the response's own large units."""
     xp = namespace(level, point)
-    return xp.maximum(1.0, (xp.abs(level) + _norm(point)) / _LARGE_INDEX)[..., None]
+    return xp.maximum(1.0, (xp.abs(level) + length(point)) / _LARGE_INDEX)[..., None]
 
 
-def _norm(vectors: Vectors) -> Float[Any, "*batch"]:
+def length(vectors: Vectors) -> Float[Any, "*batch"]:
     """It only steers the search. Its derivative at zero would make second derivatives NaN."""
     if namespace(vectors) is not np:
         vectors = jax.lax.stop_gradient(vectors)
@@ -74,8 +74,8 @@ def scale_by_inverse_hessian() -> optax.GradientTransformationExtraArgs:
     ) -> tuple[Vectors, optax.EmptyState]:
         xp = namespace(updates, params)
         step = -extra["solve"](updates[..., None])[..., 0]
-        radius = xp.maximum(5.0, _norm(params))
-        return step * (radius / xp.maximum(radius, _norm(step)))[..., None], state
+        radius = xp.maximum(5.0, length(params))
+        return step * (radius / xp.maximum(radius, length(step)))[..., None], state
 
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
 
@@ -99,7 +99,7 @@ def halve_bad_steps() -> optax.GradientTransformationExtraArgs:
         updates: Any, state: Any, params: Any = None, **extra: Any
     ) -> tuple[Vectors, HalvingState]:
         xp = namespace(updates, params)
-        norm = _norm(extra["gradient"])
+        norm = length(extra["gradient"])
         better = (norm < state.best_norm) | (norm < TOLERANCE)
         step = xp.where(better[..., None], updates, (state.best - params) / 2)
         best = xp.where(better[..., None], params, state.best)

@@ -93,20 +93,20 @@ def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.nda
     parts = [
         (start, values) if (start >= 0).all() else (start[start >= 0], values[:, start >= 0])
         for start, values in parts
+        if (start >= 0).any()
     ]
     rows = tiles.size[segment.tiles].max()
     owner = places.owners(tiles, slab, position)
     in_long_runs = not places.by_unit and 8 * np.count_nonzero(np.diff(owner)) < len(owner) * rows
-    listed, by_row = [], owner if in_long_runs else places.column(group, owner[:, :rows])
+    if not in_long_runs:
+        column = places.column(group, owner[:, :rows])
+        return [(flat_places(start[None], column), own[..., :rows].ravel()) for start, own in parts]
+    listed = []
     for start, values in parts:
-        if not len(start):
-            continue
-        if in_long_runs:
-            clusters, values = cluster_sums(owner, values)
-            column = places.column(group, clusters[None])
-        else:
-            column, values = by_row, values[..., :rows]
-        listed.append((flat_places(start[None], column), values.ravel()))
+        clusters, sums = cluster_sums(owner, values)
+        listed.append(
+            (flat_places(start[None], places.column(group, clusters[None])), sums.ravel())
+        )
     return listed
 
 

@@ -106,7 +106,7 @@ def advance(stopping: Stopping, at: Coordinates, search: Search, found: Derivati
     point, optimiser = newton.advance(search.point, search.optimiser, gradient, solve)
     if stopping.relative:
         gradient = gradient / newton.index_size(at.origin[..., 0], point)
-    norm = xp.sqrt((gradient**2).sum(-1))
+    norm = newton.length(gradient)
     done = (norm < stopping.tolerance) | (_next_norm(norm, search.norm) < stopping.foreseen)
     stepped = Search(point, found, optimiser, norm, done, search.steps + 1)
 

@@ -21,6 +21,7 @@ from jidid.design.columns.covariates import Level
 from jidid.design.design import Design
 from jidid.influence.precision import namespace
 from jidid.nuisance import bordered
+from jidid.runtime.arrays import rounded_up
 from jidid.tiles.conditioning import Preconditioner, slopes_by_subgroup
 
 _LARGE = 32  # from this many levels on, it pays to eliminate them before solving
@@ -202,6 +203,5 @@ def _preconditioner(
 
 
 def _rounded(size: int, least: int) -> int:
-    """Up to one of four sizes in each doubling."""
-    step = max(2, 1 << max(0, size.bit_length() - 3))
-    return least if size <= least else -(-size // step) * step
+    """Up to an even size, of which there are four in each doubling."""
+    return least if size <= least else rounded_up(size + size % 2, 4)
