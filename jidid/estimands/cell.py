@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jidid.errors import InputError, check_choice, suggestion
+from jidid.estimands.factored import plain_value
 from jidid.estimands.groups import CONTROL, EVERYONE, EXPOSED, PERIODS, Group
 from jidid.estimands.nuisances import Nuisance, Propensity, Regression
 from jidid.influence.block import Block, in_formula
@@ -291,6 +292,7 @@ class Cell:
             )
 
     def _check_rows(self, name: str, rows: Any) -> None:
+        rows = plain_value(rows)
         if isinstance(rows, Block):
             raise InputError(DEPENDS_ON_A_MEAN)
         if isinstance(rows, Group):

@@ -35,6 +35,9 @@ def row_sums(design: Float[Array, "k rows"], *values: Float[Array, "*each rows"]
 
 @row_sums.def_vmap
 def _row_sums_of_many(size: int, batched: list[bool], design: Array, *values: Array) -> Any:
+    if not any(batched[1:]):  # then the lanes' designs are one tall design
+        sums = row_sums(design.reshape(-1, design.shape[-1]), *values)
+        return jnp.moveaxis(sums.reshape(*sums.shape[:-1], size, -1), -2, 0), True
     many = [
         own if has_axis else jnp.broadcast_to(own, (size, *own.shape))
         for own, has_axis in zip(values, batched[1:], strict=True)
@@ -79,6 +82,15 @@ class Matrix(eqx.Module):
                 [by_level[:totals_only], self._by_level(jnp.stack(values[totals_only:]))]
             )
         return jnp.hstack([sums, by_level])
+
+    def sums_beside(
+        self, value: PerRow, columns: Sequence[PerRow]
+    ) -> tuple[Float[Array, " k"], Float[Array, " columns"]]:
+        """X'v, and the same for some more columns, in one product."""
+        assert self.multiplier is None
+        sums = row_sums(jnp.vstack([self.numbers, *columns]), value)[0]
+        of_numbers, of_columns = jnp.split(sums, [self.shape.numbers])
+        return jnp.append(of_numbers, self._by_level(value[None])), of_columns
 
     def totals(self, *values: PerRow) -> Float[Array, "values 1"]:
         """The first column of `sums`."""

@@ -11,7 +11,9 @@ from jaxtyping import Float
 
 from jidid.design.design import Design
 from jidid.errors import InputError
+from jidid.estimands.presets import is_arithmetic
 from jidid.estimands.program import Program
+from jidid.passes.drawn_totals import DrawnTotals
 from jidid.passes.moments import take_moments
 from jidid.passes.newton import fit_glms
 from jidid.passes.nuisances import Nuisances, needed_fits
@@ -19,7 +21,7 @@ from jidid.passes.rank import unidentified
 from jidid.passes.scheduler import Scheduler
 from jidid.passes.solution import Solution
 from jidid.passes.solutions import Solutions
-from jidid.passes.totals import Split, Totals, add_up, combine
+from jidid.passes.totals import Split, add_up, combine
 from jidid.runtime.arrays import aligned_zeros, rounded_up
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
@@ -124,7 +126,7 @@ def _refit(
     program, design = solution.program, solution.design
     plan, cells = split.plan, len(split.values)
     moments = take_moments(scheduler, plan)
-    kernel = Totals(program, derivatives=False, with_overlap=False)
+    kernel = DrawnTotals(program, factored=is_arithmetic(program.estimand))
     needed, trim = needed_fits(plan, skipped), program.setting.trim
     method = solution.estimator.method
     doubly_robust = method.preset and method.estimand.orthogonal

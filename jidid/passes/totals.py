@@ -57,13 +57,12 @@ class Totals:
     program: Program
     derivatives: bool
     reduced_form_only: bool = False
-    with_overlap: bool = True
     by_row = False
 
     @property
     def propensities(self) -> Sequence[int]:
         """Those whose overlap is measured."""
-        return self.program.propensities if self.with_overlap else ()
+        return self.program.propensities
 
     @property
     def groups(self) -> list[Group]:
