@@ -63,6 +63,8 @@ _DEBUGGING = _options(
 
 # XLA_FLAGS can turn on fast math, which assumes that no number is NaN or infinite.
 EXACT_MATH: dict[str, str | bool] = {"xla_cpu_enable_fast_math": False}
+# A CPU's compiler drops barriers before it fuses loops. Our kernels need them for that very step.
+KEEP_BARRIERS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 # On a GPU, XLA would otherwise time several algorithms, and might choose another in the next run.
 # Its own matrix products fail to compile for some of our shapes, so cuBLAS does them all.
 SAME_DIGITS: dict[str, str | bool] = {

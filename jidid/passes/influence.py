@@ -75,7 +75,7 @@ class Influence:
             )
         if self.with_response:
             results += self._responses(rows, roles, linear, ends, scalars, effects)
-        return tuple(weighted(rows, result) for result in results)
+        return tuple(rows.x.written(weighted(rows, result)) for result in results)
 
     def loaded(
         self,

@@ -126,7 +126,8 @@ def _run_task(
         array, depth = getattr(lines.arrays, name), getattr(lines.depths, name)
         if depth is None:
             return None if array is None else _at(array, task.tile), None
-        return jnp.stack([_at(array, task.tile * depth + line(w)) for w in windows]), 0
+        stacked = jnp.stack([_at(array, task.tile * depth + line(w)) for w in windows])
+        return stacked if abreast or len(windows) == 1 else lax.optimization_barrier(stacked), 0
 
     last = lines.periods - np.uint32(1)  # a cross-section's rows have one value, in any period
 

@@ -17,6 +17,7 @@ from jidid.estimands.cell import PerRow
 from jidid.runtime.sums import add_at
 from jidid.tiles.encoding import Shape
 
+_FEW_VECTORS = 4
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds"}
 
 
@@ -27,10 +28,11 @@ def row_sums(design: Float[Array, "k rows"], *values: Float[Array, "*each rows"]
     XLA's CPU back end runs this form at twice the speed of the one that vmap would make.
     """
     k, rows = design.shape
-    sums = [lax.dot_general(design, v.reshape(-1, rows), (((1,), (1,)), ((), ()))) for v in values]
-    # The barrier keeps XLA from folding the transpose back into the products.
-    stacked = lax.optimization_barrier(jnp.stack(sums))
-    return stacked.transpose(2, 0, 1).reshape(*values[0].shape[:-1], len(values), k)
+    flat = [each.reshape(-1, rows) for each in values]
+    sums = jnp.stack([lax.dot_general(design, each, (((1,), (1,)), ((), ()))) for each in flat])
+    if len(flat[0]) > 1:  # keep XLA from folding the transpose back into the products
+        sums = lax.optimization_barrier(sums)
+    return sums.transpose(2, 0, 1).reshape(*values[0].shape[:-1], len(values), k)
 
 
 @row_sums.def_vmap
@@ -42,7 +44,16 @@ def _row_sums_of_many(size: int, batched: list[bool], design: Array, *values: Ar
         own if has_axis else jnp.broadcast_to(own, (size, *own.shape))
         for own, has_axis in zip(values, batched[1:], strict=True)
     ]
-    return (jax.vmap(row_sums.fun) if batched[0] else row_sums)(design, *many), True
+    return (_row_sums_by_lane if batched[0] else row_sums)(design, *many), True
+
+
+def _row_sums_by_lane(design: Float[Array, "lanes k rows"], *values: Array) -> Array:
+    """A few products of matrices with vectors are quicker than one of small matrices."""
+    each = values[0].shape[1:-1]
+    if len(each) == 1 and each[0] <= _FEW_VECTORS:
+        vectors = [[own[:, at] for own in values] for at in range(each[0])]
+        return jnp.stack([jax.vmap(row_sums.fun)(design, *own) for own in vectors], axis=1)
+    return jax.vmap(row_sums.fun)(design, *values)
 
 
 class Matrix(eqx.Module):
@@ -52,6 +63,14 @@ class Matrix(eqx.Module):
     abreast: bool = eqx.field(static=True)  # whether many tiles run at once, as on a GPU
     draws: int = eqx.field(static=True, default=1)  # that run at once
     multiplier: PerRow | None = None  # a draw's weights, if every sum is still to be given them
+
+    def written(self, value: Array) -> Array:
+        """The same value, worked out in a loop of its own.
+
+        On a CPU, a loop that also looks up, joins or transposes arrays takes one row at a time, and
+        so would the arithmetic that XLA fused with it.
+        """
+        return value if self.abreast else lax.optimization_barrier(value)
 
     def indices(self, coefficients: Float[Array, "models k"]) -> list[PerRow]:
         """X b, for each model."""
@@ -63,25 +82,29 @@ class Matrix(eqx.Module):
     def with_levels(
         self, partial: Float[Array, "models rows"], coefficients: Float[Array, "models k"]
     ) -> list[PerRow]:
+        if self.codes is None:
+            return list(partial)
         return [
-            sum((own.at[codes].get(**_IN_BOUNDS) for codes in self._categories()), index)
+            self.written(sum((own.at[c].get(**_IN_BOUNDS) for c in self._categories()), index))
             for index, own in zip(partial, coefficients, strict=True)
         ]
 
     def sums(self, *values: PerRow, totals_only: int = 0) -> Float[Array, "values k"]:
         """X'v, for each of the values. The first few may need the intercept's sum alone."""
-        if self.multiplier is None:
-            sums = row_sums(self.numbers, *values)
-        else:
-            sums = jnp.vstack([row_sums(self.numbers * each, self.multiplier) for each in values])
-        if self.codes is None:
-            return sums
-        by_level = jnp.zeros((len(values), self.shape.k - self.shape.numbers))
-        if values[totals_only:]:
-            by_level = jnp.vstack(
-                [by_level[:totals_only], self._by_level(jnp.stack(values[totals_only:]))]
-            )
-        return jnp.hstack([sums, by_level])
+        parts = []
+        if totals_only:
+            ones = self.written(jnp.ones((1, self.numbers.shape[1])))
+            totals = row_sums(ones, *map(self._multiplied, values[:totals_only]))
+            parts.append(jnp.pad(totals, [(0, 0), (0, self.shape.k - 1)]))
+        if values := values[totals_only:]:
+            if self.multiplier is None:
+                sums = row_sums(self.numbers, *values)
+            else:
+                sums = jnp.vstack([row_sums(self.numbers * v, self.multiplier) for v in values])
+            if self.codes is not None:
+                sums = jnp.hstack([sums, self._by_level(jnp.stack([*map(self.written, values)]))])
+            parts.append(sums)
+        return jnp.vstack(parts)
 
     def sums_beside(
         self, value: PerRow, columns: Sequence[PerRow]
@@ -94,11 +117,11 @@ class Matrix(eqx.Module):
 
     def totals(self, *values: PerRow) -> Float[Array, "values 1"]:
         """The first column of `sums`."""
-        return jnp.stack([self._multiplied(each).sum() for each in values])[:, None]
+        return jnp.stack([self.written(self._multiplied(each)).sum() for each in values])[:, None]
 
     def count(self, weight: PerRow) -> Float[Array, ""]:
         """The rows that have any weight."""
-        return jnp.sign(self._multiplied(weight)).sum()
+        return self.written(jnp.sign(self._multiplied(weight))).sum()
 
     def products(self, weight: PerRow) -> Float[Array, " products"]:
         """X'WX, as `Shape.matrix` takes it."""
@@ -142,6 +165,7 @@ class Matrix(eqx.Module):
 
     def _by_level(self, values: Float[Array, "n rows"]) -> Float[Array, "n levels"]:
         sums = jnp.zeros((len(values), self.shape.k - self.shape.numbers))
+        values = self.written(values)
         for codes in self._categories(self.shape.numbers):
             sums = self._added(sums, codes, values)
         return sums

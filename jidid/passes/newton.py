@@ -39,6 +39,7 @@ from jidid.passes.scheduler import Scheduler
 from jidid.tiles.encoding import Shape
 
 _THIN_STEPS = 2
+_CLUSTERS_FOR_ONE_STEP = 2**15
 # The step after the last pass squares the error, so the tolerance only bounds the Hessian's.
 _LOOSER = 10
 
@@ -92,6 +93,7 @@ class NewtonStep:
 @dataclass(frozen=True)
 class Fitted:
     coefficients: Float[np.ndarray, "fits draws k"]
+    guesses: Float[np.ndarray, "fits k"]  # of the coefficients, from the moments alone
     basis: Float[np.ndarray, "fits k stored"]  # the inverse Hessian is basis hessian^-1 basis'
     hessian: Float[np.ndarray, "fits k stored"]
     score_by_odds: dict[int, Float[np.ndarray, "draws k stored"]]  # of the fits that odds weight
@@ -119,6 +121,7 @@ def fit_glms(
     shape, k = (len(plan.fits), scheduler.draws), scheduler.shape.k
     fitted = Fitted(
         np.zeros((*shape, k)),
+        np.zeros((shape[0], k)),
         np.zeros((shape[0], *moments.gram.shape[2:])),
         np.zeros((shape[0], *moments.gram.shape[2:])),
         {},
@@ -211,6 +214,7 @@ class _Problems:
         if warm is None:
             basis = self.at.basis / self.at.scale[..., None, None] ** 0.5
             fitted.basis[fits] = np.nan_to_num(basis)[:, 0]
+            fitted.guesses[fits] = self.at.coefficients(self.first_step)[:, 0]
             fitted.hessian[fits] = last.hessian[:, 0]
         if last.score_by_odds is not None:
             fitted.score_by_odds.update(zip(fits.tolist(), last.score_by_odds, strict=True))
@@ -220,27 +224,42 @@ class _Problems:
 
     def _iterate(self, stopping: Stopping, search: Search, warm: Fitted | None) -> Search:
         point, active = search.point, np.flatnonzero(search.goes_on.any(1))
-        if warm is not None:
-            offset = warm.coefficients[self.fits] - self.at.origin
-            point = self.at.whitened(bordered.times(self.gram, offset[..., None])[..., 0])
+        in_one = fits_one_call(self.scheduler)
+        close = warm is not None and not in_one and self._draws_stay_close()
+        if warm is not None and close:
+            point = self._whitened(warm.coefficients[self.fits] - self.at.origin)
+        elif warm is not None:
+            # A draw's guess from its moments is off by nearly as much as the fit's own was.
+            point = point + self._whitened(
+                warm.coefficients[self.fits] - warm.guesses[self.fits, None]
+            )
         search = search._replace(
             point=np.where(self.constant[..., None], 0.0, np.nan_to_num(point))
         )
         if not len(active):
             return search
-        if fits_one_call(self.scheduler):
+        if in_one:
             return in_one_call(stopping, self.at, search, self.scheduler, self.kernel, self._lanes)
-        if warm is not None:
+        if warm is not None and close:
             search = self._first_step_of_draws(stopping, search, warm)
-        elif self._worth_thinning():
+        elif warm is None and self._worth_thinning():
             search.point[active] = self._approach(search.point[active], active)
             stopping = stopping._replace(tolerance=_LOOSER * newton.TOLERANCE)
         return pass_by_pass(stopping, self.at, search, self._derivatives)
 
+    def _whitened(self, change: Points) -> Points:
+        """A change in the coefficients, as a change in the point."""
+        return self.at.whitened(bordered.times(self.gram, change[..., None])[..., 0])
+
+    def _draws_stay_close(self) -> bool:
+        """Whether one step from the fit's coefficients takes a draw nearly all the way."""
+        assert self.scheduler.weights is not None
+        clusters = self.scheduler.team.sum(np.array(self.scheduler.weights.shape[1]))
+        # The draws of a weighted fit have odds of their own, and share no prediction.
+        return clusters >= _CLUSTERS_FOR_ONE_STEP and not self.kernel.weighted
+
     def _first_step_of_draws(self, stopping: Stopping, search: Search, warm: Fitted) -> Search:
         """Every draw starts at the fit's coefficients, so one prediction serves them all."""
-        if self.kernel.weighted:  # but each has odds of its own
-            return search
         params = warm.coefficients[self.fits][:, :, None]
         sums = self._sums(params, np.arange(len(params)))
         found = self.at.derivatives(self.scheduler.shape, sums)

@@ -75,6 +75,18 @@ class Schedule(NamedTuple):
             first = last
         return calls
 
+    def in_few_calls(self) -> Schedule:
+        """With each slab's tasks in blocks of as many bundles as one call can take.
+
+        A tile's tasks then no longer stand together, so this is for results that are added up.
+        """
+        if len(self.lanes) <= self.size.bundles:
+            return self
+        order = np.lexsort((self.bundle // self.size.bundles, self.slab))
+        return self._replace(
+            tile=self.tile[order], position=self.position[order], bundle=self.bundle[order]
+        )
+
     def whole_tiles(self, slab: Positions) -> list[range]:
         """Runs of tiles in one slab, as many as one call can take. `slab` is each tile's."""
         spans, first, starts = [], 0, self.starts

@@ -99,7 +99,7 @@ class Scheduler:
         With `thin`, only one in so many of each group's tiles is read, and stands for the others.
         """
         tiles, scale = self._thinned(thin)
-        schedule = self.schedule(kernel, lanes, tiles, width)
+        schedule = self.schedule(kernel, lanes, tiles, width).in_few_calls()
 
         def job(calls: list[range]) -> tuple[Positions, list[np.ndarray]]:
             bundles, results = self._added(kernel, lanes, schedule, calls)

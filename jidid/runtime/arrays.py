@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtyping import Float, Int
 
 def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """An array on a 64-byte boundary, which JAX's CPU back end uses in place and does not copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = allocate(size + 64, np.uint8)
     start = -buffer.ctypes.data % 64
     return buffer[start : start + size].view(dtype).reshape(shape)
@@ -31,8 +32,20 @@ def ranks_within(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " total"]:
 
 
 def stable_order(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    """Of keys from 0 up. NumPy sorts narrow ones in linear time."""
-    return np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+    """Of keys from 0 up."""
+    return np.argsort(narrowed(keys), kind="stable")
+
+
+def narrowed(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Keys from 0 up, in the fewest bytes. NumPy sorts narrow ones in linear time."""
+    return keys.astype(np.min_scalar_type(keys.max(initial=0)), copy=False)
+
+
+def pick(array: np.ndarray, positions: Int[np.ndarray, "*some"]) -> np.ndarray:
+    """array[positions], for positions that are known to exist. Checking adds half to the time."""
+    if not array.flags.c_contiguous:  # `take` would copy all of it first
+        return array[positions]
+    return array.take(positions, axis=0, mode="wrap")
 
 
 def rounded_up(count: int, in_a_doubling: int, least: int = 1) -> int:

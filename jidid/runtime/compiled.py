@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jidid.influence.settings import EXACT_MATH, SAME_DIGITS, own_settings
+from jidid.influence.settings import EXACT_MATH, KEEP_BARRIERS, SAME_DIGITS, own_settings
 from jidid.runtime import cache, loaded
 
 _MOST_KEPT = 256
@@ -124,7 +124,7 @@ def compile_for(device: Any, function: Any, static: tuple, tree: Any, forms: tup
 
     sharding = jax.sharding.make_single_device_sharding(device)
     abstract = (jax.ShapeDtypeStruct(*form, sharding=sharding) for form in forms)
-    options = EXACT_MATH if device.platform == "cpu" else SAME_DIGITS
+    options = EXACT_MATH | KEEP_BARRIERS if device.platform == "cpu" else SAME_DIGITS
     return jax.jit(flat, out_shardings=sharding).lower(*abstract).compile(options)
 
 

@@ -10,15 +10,23 @@ import jax
 from jidid.errors import InputError
 from jidid.runtime.arrays import rounded_up
 
-_CPU_TASKS = 256  # in a call
+_CPU_TASKS, _CPU_BUNDLES = 1024, 256  # in a call
 
 
 class Geometry(NamedTuple):
     rows: int  # in a tile
     slab_bytes: int  # in each of its arrays
     devices: int
-    most_tiles: int = 128  # in a slab
+    most_tiles: int = 512  # in a slab
     cut_to_fit: bool = False  # whether a slab is only as long as its tiles need
+
+    def slabs(self, tiles: int, capacity: int) -> int:
+        """Each slab costs a call in every pass, but threads can share only several."""
+        slabs = -(-tiles // capacity)
+        if not self.cut_to_fit:
+            slabs = max(slabs, min(-(-tiles // 128), 4))
+            slabs += slabs % 2 if slabs > 1 else 0
+        return min(max(slabs, self.devices), tiles)
 
 
 class CallSize(NamedTuple):
@@ -141,9 +149,10 @@ class Hardware:
 
         if self.on_cpu:
             most = min(_CPU_TASKS, fitting(learned), fitting(results if by_row else 0))
-            return CallSize(
-                most, most if by_row else min(_CPU_TASKS, fitting(8 * results)), 1, False
-            )
+            if by_row:
+                most = min(most, _CPU_BUNDLES)
+                return CallSize(most, most, 1, False)
+            return CallSize(most, min(_CPU_BUNDLES, fitting(8 * results)), 1, False)
         steps = -(-tasks // fitting(working + results + learned))
         abreast = rounded_up(-(-tasks // steps), 2, least=2)
         if by_row or learned:  # then every task of a call takes memory, and not just one batch

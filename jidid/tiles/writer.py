@@ -15,9 +15,10 @@ from jidid.design.rows.layout import Copied, Layout
 from jidid.runtime.arrays import (
     aligned_empty,
     aligned_zeros,
+    narrowed,
+    pick,
     ranks_within,
     rounded_up,
-    stable_order,
 )
 from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
@@ -52,14 +53,9 @@ class Placement(NamedTuple):
 def write_tiles(
     batch: Batch, placement: Placement, encoding: Encoding, geometry: Geometry, spool: Spool | None
 ) -> list[Written]:
-    order = np.arange(placement.layout.units) if placement.kept is None else placement.kept
+    order, key = _sorted_units(placement)
     if not len(order):
         return []
-    if placement.cluster is not None:
-        order = order[stable_order(placement.cluster.take(order))]
-    key = placement.key[order]
-    sorting = stable_order(key)
-    order, key = order[sorting], key[sorting]
     bounds = np.r_[0, np.flatnonzero(key[1:] != key[:-1]) + 1, len(key)]
     counts = -(-np.diff(bounds) // geometry.rows)
     start = np.repeat(bounds[:-1], counts) + geometry.rows * ranks_within(counts)
@@ -67,25 +63,46 @@ def write_tiles(
 
     writer = _Writer(batch, placement, encoding, geometry, spool is not None)
     # Slabs of one size share the threads' work evenly.
-    slabs = min(max(-(-len(start) // writer.capacity), geometry.devices), len(start))
+    slabs = geometry.slabs(len(start), writer.capacity)
     edges = [at * len(start) // slabs for at in range(slabs + 1)]
     if geometry.cut_to_fit:
         writer.cut_to(-(-len(start) // slabs))
 
     def write(slab: int) -> Written:
         tiles = slice(edges[slab], edges[slab + 1])
-        offsets = np.arange(geometry.rows)
+        real = np.arange(geometry.rows) < size[tiles, None]
+        first, last = start[tiles], start[tiles] + size[tiles] - 1
         # Padding repeats the tile's last unit, so that every value in it is an ordinary one.
-        units = order[start[tiles, None] + np.minimum(offsets, size[tiles, None] - 1)]
-        lines, members = writer.fill(units, offsets < size[tiles, None])
+        units = order[last].repeat(geometry.rows).reshape(real.shape)
+        units[real] = order[first[0] : last[-1] + 1]
+        lines, members = writer.fill(units, real)
         ends = members.cluster[:, [0, -1]]
         if spool is not None:
             arrays, members = spool.put((lines.arrays, members))
             lines = lines._replace(arrays=arrays)
-        return Written(lines, members, key[start[tiles]], size[tiles], ends)
+        return Written(lines, members, key[first].astype(np.int64), size[tiles], ends)
 
     threads = threads_for(len(batch.variables.arrays[0]))
     return list(in_threads(write, range(slabs), threads))
+
+
+def _sorted_units(
+    placement: Placement,
+) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " kept"]]:
+    """The kept units by group and then by cluster, and their groups' keys."""
+    order, key = placement.kept, narrowed(placement.key)
+    if placement.cluster is not None:
+        order = _sorted_by(narrowed(placement.cluster), order)
+    order = _sorted_by(key, order)
+    return order, pick(key, order)
+
+
+def _sorted_by(
+    key: Int[np.ndarray, " units"], units: Int[np.ndarray, " some"] | None
+) -> Int[np.ndarray, " some"]:
+    if units is None:
+        return np.argsort(key, kind="stable")
+    return pick(units, np.argsort(pick(key, units), kind="stable"))
 
 
 @dataclass
@@ -150,7 +167,7 @@ class _Writer:
         unit = self.placement.first_unit + (units if cut is None else cut.owner.take(units))
         return lines, Members(
             unit,
-            unit if cluster is None else cluster.take(units),
+            unit if cluster is None else pick(cluster, units),
             None if size_weight is None else size_weight.take(units) * real,
             None if cut is None else cut.moves.episodes.dose.take(cut.episode.take(units)),
         )
@@ -160,7 +177,9 @@ class _Writer:
         read = layout.reader(units)
 
         def by_period(feature: Covariate) -> np.ndarray:
-            return feature.values.take(units)[:, None] if feature.per_unit else read(feature.values)
+            return (
+                pick(feature.values, units)[:, None] if feature.per_unit else read(feature.values)
+            )
 
         for at, column in enumerate(batch.variables.arrays):
             per_unit = at == batch.variables.per_unit

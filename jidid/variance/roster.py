@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -89,17 +88,20 @@ def take_rosters(
         keys = [0 * each for each in windows]
     lines = [np.unique(key, return_index=True, return_inverse=True) for key in keys]
 
+    longest = np.zeros(len(arms.of_group), int)  # of each group's tiles; the rest is padding
+    np.maximum.at(longest, tiles.group, tiles.size)
+
     def read(stretch: tuple[int, int, slice]) -> _Part:
         group, at, positions = stretch
-        arm, slab = int(arms.of_group[group]), tiles.slabs[at]
-        cluster = tiles.members[at].cluster[positions]
-        by_cluster = partial(cluster_sums, cluster)
+        arm, rows = int(arms.of_group[group]), slice(longest[group])
+        slab = Slab(*(each if each is None else each[..., rows] for each in tiles.slabs[at]))
+        cluster = tiles.members[at].cluster[positions, rows]
         earlier, later = arms.windows.earlier[windows[arm]], arms.windows.later[windows[arm]]
         here = np.flatnonzero(arms.windows.period[windows[arm]] == tiles.groups.period[group])
         weight = weights_in_windows(slab, positions, earlier[here], later[here])
-        ids, sums = by_cluster(weight)
-        sizes = np.stack([sums, by_cluster(weight**2)[1]])
-        size_weight = by_cluster(tiles.size_weight(at)[positions, None])[1][0]
+        in_size = tiles.size_weight(at)[positions, None, rows]
+        ids, sums = cluster_sums(cluster, np.hstack([weight, weight**2, in_size]))
+        sizes, size_weight = sums[:-1].reshape(2, -1, len(ids)), sums[-1]
         own_lines = np.unique(lines[arm][2][here])
         pairs = np.column_stack([earlier, later])[lines[arm][1][own_lines]]
         covariates = np.zeros((len(pairs), shape.k * with_covariates, len(ids)))

@@ -12,6 +12,7 @@ from jidid.design.rows.placing import Placed, over_all_periods, placed, without_
 from jidid.design.rows.sample import UNNEEDED, UNPAIRED, Entries, Tally, tally_by_subgroup
 from jidid.design.rows.support import Support
 from jidid.reading.columns import Labels
+from jidid.runtime.arrays import pick
 from jidid.specification import USED
 
 NO_BASE = "cohort has no base period"
@@ -113,7 +114,10 @@ def _in_a_cell(
     own = codes["cohort"] + codes["by"] * cohorts if "by" in codes else codes["cohort"]
     needed = np.zeros((len(design.subgroups) * cohorts, periods), bool)
     needed[owner, time] = needed[owner, base] = True
-    wanted = np.take(needed.any(1), own) if panel else needed[own, codes["period"]]
+    if panel:
+        wanted = pick(needed.any(1), own)
+    else:
+        wanted = pick(needed.ravel(), own * periods + codes["period"])
     every = place.layout.seen if panel else batch.waves
     if every is None:
         return wanted, wanted

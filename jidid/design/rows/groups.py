@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from jidid.design.choices import Names
 from jidid.design.rows.batch import Batch
@@ -80,25 +81,36 @@ def shifting_shares(totals: pd.DataFrame, column: Any, subgroups: pd.Index) -> l
     effect (Rao and Scott 1981). Groups that are seen in one period only say nothing.
     """
     table = totals.groupby([*_WITHIN, "group", "period"], observed=True, sort=False).sum()
+    codes = dict(zip(table.index.names, table.index.codes, strict=True))
+    rows, weight, squares = (table[name].to_numpy() for name in ("rows", "weight", "squares"))
 
-    def total(values: pd.Series, *more: str) -> pd.Series:
-        return values.groupby([*_WITHIN, *more], observed=True, sort=False).transform("sum")
+    def numbered(*more: str) -> Int[np.ndarray, " lines"]:
+        number = np.zeros(len(table), np.int64)
+        for name in (*_WITHIN, *more):
+            number = Labels.of(number * (int(codes[name].max()) + 1) + codes[name]).codes
+        return number
 
-    table = table[total(table["rows"] * 0 + 1, "group") > 1]
-    in_period = total(table["rows"], "period")
-    mean_weight = total(table["weight"], "period") / in_period
-    observed, squares = table["weight"] / mean_weight, table["squares"] / mean_weight**2
-    in_group, in_cohort = total(observed, "group"), total(observed)
+    def total(values: Any, within: Int[np.ndarray, " lines"]) -> Float[np.ndarray, " lines"]:
+        return np.bincount(within, values)[within]
+
+    sets = np.array([numbered(), numbered("group"), numbered("period")])
+    kept = total(None, sets[1]) > 1
+    (cohort, group, period), by = sets[:, kept], codes["by"][kept]
+    in_period = total(rows[kept], period)
+    mean_weight = total(weight[kept], period) / in_period
+    observed = weight[kept] / mean_weight
+    in_group, in_cohort = total(observed, group), total(observed, cohort)
     expected = in_group * in_period / in_cohort
-    design_effect = total(squares, "group") / in_group
+    design_effect = total(squares[kept] / mean_weight**2, group) / in_group
     # The periods in which a group has no rows add their expected counts.
-    absent = (in_group - total(expected, "group")) / total(observed * 0 + 1, "group")
-    terms = ((observed - expected) ** 2 / expected + absent) / design_effect
-    statistics = terms.groupby("by", observed=True).sum()
+    absent = (in_group - total(expected, group)) / total(None, group)
+    statistics = np.bincount(by, ((observed - expected) ** 2 / expected + absent) / design_effect)
 
-    distinct = table.reset_index().groupby(_WITHIN, observed=True)[["group", "period"]].nunique()
-    df = (distinct - 1).prod(axis=1).groupby("by", observed=True).sum()
-    shifting = [by for by in df.index if df[by] and statistics[by] > _critical_value(df[by])]
+    groups, periods = (total(1 / total(None, each), cohort) for each in (group, period))
+    df = np.bincount(by, (groups - 1) * (periods - 1) / total(None, cohort)).round()
+    shifting = table.index.levels[0][
+        [at for at in np.flatnonzero(df) if statistics[at] > _critical_value(int(df[at]))]
+    ]
     note = Note(
         Kind.BIAS,
         f"The shares of the groups in {show(column)} shift between periods by more than chance "

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int, Real, Shaped
 from jidid.errors import InputError, show
 from jidid.reading.clock import Clock, Ticks
 from jidid.reading.columns import Labels
+from jidid.runtime.arrays import pick
 
 MAX_PERIODS = 1_000
 _STRETCH = 2**16  # rows that stay in cache
@@ -54,8 +55,7 @@ class Rectangular:
 
     def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
         def read(column: Column) -> np.ndarray:
-            wide = column.reshape(self.units, self.periods)
-            return (wide.take(units, axis=0) if wide.flags.c_contiguous else wide[units]).mT
+            return pick(column.reshape(self.units, self.periods), units).mT
 
         return read
 
@@ -97,13 +97,13 @@ class Scattered:
         first = self.first(column)
         for start in range(0, len(column), _STRETCH):
             own = slice(start, start + _STRETCH)
-            if (differs := first.take(self.unit_codes[own]) != column[own]).any():
+            if (differs := pick(first, self.unit_codes[own]) != column[own]).any():
                 return start + int(differs.argmax())
         return None
 
     def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
         rows = self.rows.take(units, axis=0).mT.astype(np.intp, order="C")
-        return lambda column: column.take(rows) if column.flags.c_contiguous else column[rows]
+        return lambda column: pick(column, rows)
 
     def scattered(self) -> Scattered:
         return self
