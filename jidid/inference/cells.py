@@ -113,14 +113,16 @@ class CellTable:
         named[chosen] = True
         # Cells after exposure are counted out of those, and placebos out of the placebos.
         alike = np.isin(self.post, self.post[named])
+        cohort_code, cohorts = self.cohort.factorize(sort=True)
+        time_code, periods = self.time.factorize()
         names = []
-        for cohort in self.cohort[named].unique().sort_values():
-            in_cohort = self.cohort == cohort
-            times, every = (self.time[in_cohort & some].unique() for some in (named, alike))
+        for code in np.unique(cohort_code[named]).tolist():
+            cohort, in_cohort = cohorts[code], cohort_code == code
+            times, every = (np.unique(time_code[in_cohort & some]) for some in (named, alike))
             if len(times) == len(every):
                 names.append(show(cohort))
             elif len(times) == 1:
-                names.append(f"{show(cohort)} (in {show(times[0])})")
+                names.append(f"{show(cohort)} (in {show(periods[times[0]])})")
             else:
                 names.append(f"{show(cohort)} ({len(times)} of {len(every)} cells)")
         return cohorts_named(names)

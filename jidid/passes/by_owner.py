@@ -22,7 +22,7 @@ from jidid.runtime.arrays import rounded_up
 from jidid.runtime.compiled import compiled, send
 from jidid.runtime.hardware import Hardware
 from jidid.runtime.sums import add_at
-from jidid.tiles.cluster_sums import cluster_sums
+from jidid.tiles.cluster_sums import Runs
 from jidid.tiles.tiles import Tiles
 
 Total = Float[Any, "*shape"]
@@ -96,18 +96,15 @@ def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.nda
         if (start >= 0).any()
     ]
     rows = tiles.size[segment.tiles].max()
-    owner = places.owners(tiles, slab, position)
-    in_long_runs = not places.by_unit and 8 * np.count_nonzero(np.diff(owner)) < len(owner) * rows
-    if not in_long_runs:
-        column = places.column(group, owner[:, :rows])
-        return [(flat_places(start[None], column), own[..., :rows].ravel()) for start, own in parts]
-    listed = []
-    for start, values in parts:
-        clusters, sums = cluster_sums(owner, values)
-        listed.append(
-            (flat_places(start[None], places.column(group, clusters[None])), sums.ravel())
-        )
-    return listed
+    owner = places.owners(tiles, slab, position)[:, :rows]
+    if not places.by_unit and not places.distinct and (runs := Runs(owner)).are_long:
+        column = places.column(group, runs.clusters[None])
+        return [
+            (flat_places(start[None], column), runs.sums(own[..., :rows]).ravel())
+            for start, own in parts
+        ]
+    column = places.column(group, owner)
+    return [(flat_places(start[None], column), own[..., :rows].ravel()) for start, own in parts]
 
 
 def _add_on_device(

@@ -57,7 +57,8 @@ def _totals(rows: Rows, terms: list[Any]) -> Float[Array, " terms"]:
         factor = alike[0].factor
         with_offset = [term for term in alike if term.offset is not None]
         weight = rows.weight if factor is None else weighted(rows, factor)
-        of_design, of_offsets = rows.x.sums_beside(weight, [each.offset for each in with_offset])
+        offsets = [term.offset for term in alike if term.offset is not None]
+        of_design, of_offsets = rows.x.sums_beside(weight, offsets)
         known |= {id(term): (of_design * term.coefficients).sum() for term in alike}
         for term, total in zip(with_offset, of_offsets, strict=True):
             known[id(term)] += total

@@ -254,7 +254,7 @@ class _Problems:
     def _draws_stay_close(self) -> bool:
         """Whether one step from the fit's coefficients takes a draw nearly all the way."""
         assert self.scheduler.weights is not None
-        clusters = self.scheduler.team.sum(np.array(self.scheduler.weights.shape[1]))
+        clusters = sum(self.scheduler.team.gather(self.scheduler.weights.shape[1]))
         # The draws of a weighted fit have odds of their own, and share no prediction.
         return clusters >= _CLUSTERS_FOR_ONE_STEP and not self.kernel.weighted
 

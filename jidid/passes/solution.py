@@ -18,7 +18,7 @@ from jidid.passes.plan import stratum_code
 from jidid.passes.sharing import first_stage_sources
 from jidid.passes.totals import Split
 from jidid.runtime.team import Team
-from jidid.tiles.cluster_sums import cluster_sums, stretches
+from jidid.tiles.cluster_sums import Runs, stretches
 from jidid.tiles.tiles import Groups
 from jidid.tiles.tiling import Tiling
 
@@ -115,11 +115,10 @@ class Solution:
         entry = self.size_entries(tiles.groups)
         entries, clusters, weights = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
         for group, at, positions in stretches(tiles, entry >= 0):
-            cluster, weight = tiles.members[at].cluster, tiles.size_weight(at)
-            ids, sums = cluster_sums(cluster[positions], weight[positions, None])
-            entries.append(np.full(len(ids), entry[group]))
-            clusters.append(ids)
-            weights.append(sums[0])
+            runs = Runs(tiles.members[at].cluster[positions])
+            entries.append(np.full(len(runs.clusters), entry[group]))
+            clusters.append(runs.clusters)
+            weights.append(runs.sums(tiles.size_weight(at)[positions, None])[0])
         places = np.concatenate(entries), np.concatenate(clusters)
         return csr_array((np.concatenate(weights), places), shape)
 

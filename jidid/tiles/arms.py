@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jidid.design.design import Design
 from jidid.runtime.team import Team
-from jidid.tiles.cluster_sums import cluster_sums, stretches
+from jidid.tiles.cluster_sums import Runs, stretches
 from jidid.tiles.tiles import Tiles
 from jidid.tiles.windows import Windows, list_windows, weights_in_windows
 
@@ -201,7 +201,8 @@ class _Counter:
                 continue
             earlier, later = self.windows.earlier[windows], self.windows.later[windows]
             weight = weights_in_windows(self.tiles.slabs[at], positions, earlier, later)
-            clusters, sums = cluster_sums(self.tiles.members[at].cluster[positions], weight)
+            runs = Runs(self.tiles.members[at].cluster[positions])
+            clusters, sums = runs.clusters, runs.sums(weight)
             for line, window in enumerate(windows.tolist()):
                 found[arm, window].append((clusters, sums[line % len(sums)]))
         return found

@@ -22,35 +22,37 @@ def stretches(
             yield tiles.group[first], tiles.slab[first], slice(start, start + count)
 
 
-def cluster_sums(
-    cluster: Int[np.ndarray, "tiles rows"],
-    values: Float[np.ndarray, "tiles columns rows"],
-    weight: Float[np.ndarray, "tiles rows"] | None = None,
-) -> tuple[Int[np.ndarray, " clusters"], Float[np.ndarray, "columns clusters"]]:
-    """Sums by cluster, over tiles in which the clusters are in order."""
-    mixed = cluster[:, 0] != cluster[:, -1]
-    if mixed.all():
-        values = values if weight is None else values * weight[:, None]
-        return _run_sums(cluster.ravel(), values.swapaxes(0, 1).reshape(-1, cluster.size))
-    # Most tiles of a large cluster hold nothing else, and take one product.
-    factor = np.ones(cluster.shape[1]) if weight is None else weight[..., None]
-    ids, sums = cluster[~mixed, 0], (values @ factor).reshape(values.shape[:2])[~mixed].T
-    if mixed.any():
-        more = cluster_sums(
-            cluster[mixed], values[mixed], None if weight is None else weight[mixed]
-        )
-        order = np.argsort(ids := np.append(ids, more[0]), kind="stable")
-        ids, sums = ids[order], np.hstack([sums, more[1]])[:, order]
-    return _run_sums(ids, sums)
+class Runs:
+    """The runs of one cluster's rows, in some tiles in which the clusters are in order."""
+
+    def __init__(self, cluster: Int[np.ndarray, "tiles rows"]) -> None:
+        mixed = cluster[cluster[:, 0] != cluster[:, -1]]
+        changes = mixed[:, 1:] != mixed[:, :-1]
+        self.are_long = 8 * np.count_nonzero(changes) < cluster.size
+        # Cut every tile wherever any changes its cluster. Each piece then has one.
+        cuts = np.append(0, 1 + np.flatnonzero(changes.any(0)))
+        self._cuts = cuts if 8 * len(cuts) < cluster.shape[1] else None
+        owner = (cluster if self._cuts is None else cluster[:, cuts]).ravel()
+        self._starts = np.append(0, 1 + np.flatnonzero(owner[1:] != owner[:-1]))
+        self.clusters: Int[np.ndarray, " clusters"] = owner[self._starts]
+
+    def sums(
+        self, values: Float[np.ndarray, "tiles columns rows"]
+    ) -> Float[np.ndarray, "columns clusters"]:
+        if self._cuts is not None:
+            values = np.add.reduceat(values, self._cuts, axis=2)
+        return _run_sums(values.swapaxes(0, 1).reshape(values.shape[1], -1), self._starts)
 
 
-def _run_sums(ids: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    starts = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1]])
-    longer = np.flatnonzero(np.diff(starts, append=len(ids)) > 1)
+def _run_sums(
+    values: Float[np.ndarray, "columns n"], starts: Int[np.ndarray, " runs"]
+) -> Float[np.ndarray, "columns runs"]:
+    stops = np.append(starts[1:], values.shape[1])
+    longer = np.flatnonzero(stops - starts > 1)
     if 32 * len(longer) > len(starts):
-        return ids[starts], np.add.reduceat(values, starts, axis=1)
+        return np.add.reduceat(values, starts, axis=1)
     # Where each unit is a cluster, only the one that the padding repeats has several rows.
-    sums, stops = values[:, starts], np.append(starts[1:], len(ids))
+    sums = values[:, starts]
     for run in longer.tolist():
         sums[:, run] = values[:, starts[run] : stops[run]].sum(1)
-    return ids[starts], sums
+    return sums

@@ -56,7 +56,7 @@ class Hat(NamedTuple):
         if x.shape[-1] > x.shape[-2]:
             # Only the inner products matter, and n columns can hold those.
             centred = np.asarray(np.linalg.qr(centred.mT, mode="r")).mT
-        left = np.concatenate([np.ones((*share.shape, 1)), centred], axis=-1)
+        left = np.concatenate([np.ones_like(share)[..., None, :], centred.mT], axis=-2).mT
         return cls(left, share[..., None] * left)
 
     def after(self, first: Hat) -> Hat:
@@ -70,11 +70,11 @@ class Hat(NamedTuple):
     @property
     def leverage(self) -> ByCluster:
         """H_cc."""
-        return np.vecdot(self.left, self.right)
+        return _inner(self.left, self.right)
 
     def residual_share(self, noise: ByCluster) -> ByCluster:
         """C_cc / s_c. It is 1 - H_cc in least squares with equal noise."""
-        return 1 + 2 * np.vecdot(self.left, self._cross(noise)) / noise
+        return 1 + 2 * _inner(self.left, self._cross(noise)) / noise
 
     def dispersion(self, noise: ByCluster, weight: ByCluster) -> ByCluster:
         """Terms d_c whose squares add up to half the variance of V = sum_c weight_c r_c^2.
@@ -83,16 +83,22 @@ class Hat(NamedTuple):
         degrees of freedom (Satterthwaite 1946).
         """
         cross = self._cross(noise)
-        # C = S + P Q'.
-        p, q = np.concatenate([self.left, cross], -1), np.concatenate([cross, self.left], -1)
-        from_low_rank = np.vecdot(p @ (q.mT @ (weight[..., None] * q)), p)
-        from_diagonal = weight * noise * (noise + 4 * np.vecdot(self.left, cross))
+        # C = S + Q J Q', where J swaps the halves of Q. NumPy is quicker with the clusters last.
+        q = np.concatenate([self.left.mT, cross.mT], -2)
+        inner = np.roll((q * weight[..., None, :]) @ q.mT, self.left.shape[-1], (-2, -1))
+        from_low_rank = np.einsum("...kn,...kn->...n", inner @ q, q)
+        from_diagonal = weight * noise * (noise + 4 * _inner(self.left, cross))
         return np.sqrt(np.maximum(weight * (from_low_rank + from_diagonal), 0.0))
 
     def _cross(self, noise: ByCluster) -> Factor:
         """A, in C = S + left A' + A left'."""
-        scaled = noise[..., None] * self.right
-        return self.left @ (self.right.mT @ scaled) / 2 - scaled
+        scaled = noise[..., None, :] * self.right.mT
+        return ((scaled @ self.right / 2) @ self.left.mT - scaled).mT
+
+
+def _inner(one: Factor, other: Factor) -> ByCluster:
+    """Of each cluster's two rows. They are short, and `vecdot` would make a call for each."""
+    return np.einsum("...k,...k->...", one, other)
 
 
 class Rescaling(NamedTuple):

@@ -70,9 +70,10 @@ def fit_noise_by_size(blocks: Sequence[Block], hats: Sequence[Hat]) -> Coefficie
 def _features_that_vary(blocks: Sequence[Block]) -> np.ndarray:
     low, high = np.full(3, np.inf), np.zeros(3)
     for block in blocks:
-        features = size_features(block.sizes)[block.sizes.weight > 0]
-        low = np.minimum(low, features.min(0, initial=np.inf))
-        high = np.maximum(high, features.max(0, initial=0.0))
+        # With the clusters last, as NumPy is slow to reduce many short rows.
+        features = np.moveaxis(size_features(block.sizes), -1, 0)[:, block.sizes.weight > 0].copy()
+        low = np.minimum(low, features.min(1, initial=np.inf))
+        high = np.maximum(high, features.max(1, initial=0.0))
     return high - low > ROUNDING * high
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jidid.runtime.team import Team
 from jidid.runtime.threads import in_threads
 from jidid.tiles.arms import Arms
-from jidid.tiles.cluster_sums import cluster_sums, stretches
+from jidid.tiles.cluster_sums import Runs, stretches
 from jidid.tiles.encoding import Shape
 from jidid.tiles.tiles import Slab, Tiles
 from jidid.tiles.windows import weights_in_windows
@@ -96,17 +96,17 @@ def take_rosters(
         arm, rows = int(arms.of_group[group]), slice(longest[group])
         slab = Slab(*(each if each is None else each[..., rows] for each in tiles.slabs[at]))
         cluster = tiles.members[at].cluster[positions, rows]
+        runs = Runs(cluster)
         earlier, later = arms.windows.earlier[windows[arm]], arms.windows.later[windows[arm]]
         here = np.flatnonzero(arms.windows.period[windows[arm]] == tiles.groups.period[group])
         weight = weights_in_windows(slab, positions, earlier[here], later[here])
-        in_size = tiles.size_weight(at)[positions, None, rows]
-        ids, sums = cluster_sums(cluster, np.hstack([weight, weight**2, in_size]))
-        sizes, size_weight = sums[:-1].reshape(2, -1, len(ids)), sums[-1]
+        ids, sizes = runs.clusters, np.stack([runs.sums(weight), runs.sums(weight**2)])
+        size_weight = runs.sums(tiles.size_weight(at)[positions, None, rows])[0]
         own_lines = np.unique(lines[arm][2][here])
         pairs = np.column_stack([earlier, later])[lines[arm][1][own_lines]]
         covariates = np.zeros((len(pairs), shape.k * with_covariates, len(ids)))
         for line, pair in enumerate(pairs if with_covariates else ()):
-            covariates[line] = _covariate_sums(slab, positions, pair, cluster, ids, shape)
+            covariates[line] = _covariate_sums(slab, positions, pair, cluster, runs, shape)
         kept = ids % one_in[arm] == 0
         return _Part(
             arm,
@@ -138,7 +138,7 @@ def _covariate_sums(
     positions: slice,
     periods: Int[np.ndarray, " 2"],
     cluster: Int[np.ndarray, "tiles rows"],
-    ids: Int[np.ndarray, " n"],
+    runs: Runs,
     shape: Shape,
 ) -> Float[np.ndarray, "k n"]:
     """In a window. In a panel with gaps, all of a cluster's units stand for those that it has.
@@ -149,13 +149,13 @@ def _covariate_sums(
     def read(array: np.ndarray, period: int) -> np.ndarray:
         return array[positions, period % array.shape[1]]
 
-    earlier, later = periods
+    (earlier, later), ids = periods, runs.clusters
     weight, x = read(slab.weight, earlier), read(slab.numbers, earlier)
     if shape.changes:
         weight = weights_in_windows(slab, positions, periods[:1], periods[1:])[:, 0]
         x = shape.over_periods(x, read(slab.numbers, later))
     sums = np.zeros((shape.k, len(ids)))
-    sums[: shape.numbers] = cluster_sums(cluster, x, weight)[1]
+    sums[: shape.numbers] = runs.sums(x * weight[:, None])
     if slab.codes is not None:
         position = np.searchsorted(ids, cluster)
         for level in read(slab.codes, earlier).swapaxes(0, 1):
@@ -175,6 +175,7 @@ def _joined(
     for part in parts:
         at = np.searchsorted(cluster, part.cluster)
         sizes[:, part.windows[:, None], at] += part.sizes
-        covariates[np.ix_(part.lines, np.arange(covariates.shape[1]), at)] += part.covariate_sums
+        for own, sums in zip(part.lines, part.covariate_sums, strict=True):
+            covariates[own][:, at] += sums
         size_weight[at] += part.size_weight
     return Roster(cluster, windows, Sizes(*sizes), size_weight, covariates, line)

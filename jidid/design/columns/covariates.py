@@ -56,9 +56,8 @@ class Covariate:
                     "interacted with what is constant in each. Use a column that holds each "
                     "unit's first value, or take the change of the product, as in change(x * z)."
                 )
-        if layout.changes(self.values) is not None:
-            return self
-        return replace(self, values=np.ascontiguousarray(layout.first(self.values)), per_unit=True)
+        by_unit = layout.constant(self.values)
+        return self if by_unit is None else replace(self, values=by_unit, per_unit=True)
 
 
 @dataclass(frozen=True)

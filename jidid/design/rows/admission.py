@@ -115,7 +115,7 @@ def _in_a_cell(
     needed = np.zeros((len(design.subgroups) * cohorts, periods), bool)
     needed[owner, time] = needed[owner, base] = True
     if panel:
-        wanted = pick(needed.any(1), own)
+        wanted = np.take(needed.any(1), own)
     else:
         wanted = pick(needed.ravel(), own * periods + codes["period"])
     every = place.layout.seen if panel else batch.waves

@@ -222,8 +222,7 @@ class Arranger:
         else:
             column = table[self._exposure_key]
             ticks = exposure.cohorts(column)
-        self._check_constant("cohort", column, ticks, table, layout)
-        labels = Labels.of(layout.first(ticks))
+        labels = Labels.of(self._by_unit("cohort", column, ticks, table, layout))
         return Labels(labels.codes, labels.levels.astype(float))
 
     def exposure_of(self, table: Table, key: Any) -> Exposure:
@@ -234,26 +233,26 @@ class Arranger:
         self, role: str, column: pd.Series, table: Table, layout: layouts.Layout
     ) -> Labels:
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
-            self._check_constant(role, column, column.to_numpy(), table, layout)
-            return Labels.of(np.ascontiguousarray(layout.first(column.to_numpy())))
+            return Labels.of(self._by_unit(role, column, column.to_numpy(), table, layout))
         labels = Labels.of(column)
-        self._check_constant(role, column, labels.codes, table, layout)
-        return Labels(layout.first(labels.codes), labels.levels)
+        return Labels(self._by_unit(role, column, labels.codes, table, layout), labels.levels)
 
-    def _check_constant(
+    def _by_unit(
         self, role: str, column: pd.Series, values: np.ndarray, table: Table, layout: layouts.Layout
-    ) -> None:
+    ) -> np.ndarray:
+        if (by_unit := layout.constant(values)) is not None:
+            return by_unit
         row = layout.changes(values)
-        if row is not None:
-            first = layout.first_rows()[layout.unit_of_rows()[row]]
-            fix = "its first exposed period" if role == "cohort" else "one value, say its first,"
-            switches = role == "cohort" and is_numeric(column) and column.isin([0, 1]).all()
-            raise InputError(
-                f"The {role} column {show(column.name)} changes within unit "
-                f"{show(table[self.names.unit].iloc[row])}, from {show(column.iloc[first])} to "
-                f"{show(column.iloc[row])}. "
-                + (ZERO_ONE_ADVICE if switches else f"Give each unit {fix} in all of its rows.")
-            )
+        assert row is not None
+        first = layout.first_rows()[layout.unit_of_rows()[row]]
+        fix = "its first exposed period" if role == "cohort" else "one value, say its first,"
+        switches = role == "cohort" and is_numeric(column) and column.isin([0, 1]).all()
+        raise InputError(
+            f"The {role} column {show(column.name)} changes within unit "
+            f"{show(table[self.names.unit].iloc[row])}, from {show(column.iloc[first])} to "
+            f"{show(column.iloc[row])}. "
+            + (ZERO_ONE_ADVICE if switches else f"Give each unit {fix} in all of its rows.")
+        )
 
 
 def _size_weight(unit: Labels, weight: Covariate | None) -> Float[np.ndarray, " rows"]:

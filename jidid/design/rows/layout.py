@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,14 +44,31 @@ class Rectangular:
         """A row that differs from its unit's first, if there is one."""
         if self.periods == 1:
             return None
-        step = _STRETCH * self.periods // 4
-        for start in range(0, len(column), step):
-            own = column[start : start + step]
-            differs = own[1:] != own[:-1]
-            differs[self.periods - 1 :: self.periods] = False
-            if differs.any():
+        for start, own in self._stretches(column):
+            if (differs := self._differs(own)).any():
                 return start + int(differs.argmax()) + 1
         return None
+
+    def constant(self, column: Column) -> Shaped[np.ndarray, " units"] | None:
+        """Each unit's value, or None if some unit has several."""
+        if self.periods == 1:
+            return np.ascontiguousarray(column)
+        values = np.empty(self.units, column.dtype)
+        for start, own in self._stretches(column):
+            if self._differs(own).any():
+                return None
+            values[start // self.periods :][: len(own) // self.periods] = self.first(own)
+        return values
+
+    def _stretches(self, column: Column) -> Iterator[tuple[int, Column]]:
+        step = _STRETCH // 4 * self.periods
+        return ((start, column[start : start + step]) for start in range(0, len(column), step))
+
+    def _differs(self, rows: Column) -> Bool[np.ndarray, " later_rows"]:
+        """Whether each row differs from the one before it in its unit."""
+        differs = rows[1:] != rows[:-1]
+        differs[self.periods - 1 :: self.periods] = False
+        return differs
 
     def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
         def read(column: Column) -> np.ndarray:
@@ -100,6 +117,9 @@ class Scattered:
             if (differs := pick(first, self.unit_codes[own]) != column[own]).any():
                 return start + int(differs.argmax())
         return None
+
+    def constant(self, column: Column) -> Shaped[np.ndarray, " units"] | None:
+        return self.first(column) if self.changes(column) is None else None
 
     def reader(self, units: Int[np.ndarray, "tiles n"]) -> Reader:
         rows = self.rows.take(units, axis=0).mT.astype(np.intp, order="C")
@@ -181,7 +201,7 @@ def arrange(
         found = None if plain else _rectangular(units.codes, time)
     if found is not None:
         check_period_count(found.periods, len(time), time_name)
-        ids = pd.Index(found.first(unit.to_numpy()).copy()) if plain else units.levels
+        ids = pd.Index(found.first(unit.to_numpy()).copy(), copy=False) if plain else units.levels
         return found, ids, time[: found.periods].astype(float)
 
     periods = period_labels(time, time_name)
@@ -217,6 +237,7 @@ def _rectangular(unit: Column, time: Column) -> Rectangular | None:
     if len(unit) % periods or not (time[1:periods] > time[: periods - 1]).all():
         return None
     layout = Rectangular(len(unit) // periods, periods)
-    ids = layout.first(unit)
+    if (ids := layout.constant(unit)) is None:
+        return None
     regular = (ids[1:] > ids[:-1]).all() and (time[periods:] == time[:-periods]).all()
-    return layout if regular and layout.changes(unit) is None else None
+    return layout if regular else None
