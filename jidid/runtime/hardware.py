@@ -11,6 +11,7 @@ from jidid.errors import InputError
 from jidid.runtime.arrays import rounded_up
 
 _CPU_TASKS, _CPU_BUNDLES = 1024, 256  # in a call
+_GATHERED_FROM = 2**20
 
 
 class Geometry(NamedTuple):
@@ -118,6 +119,10 @@ class Hardware:
     def held_floats(self) -> int:
         """The numbers in a large array that outlives a call, such as the clusters' influence."""
         return 2**23 if self.on_cpu else 2**27
+
+    def gathers(self, rows: int) -> bool:
+        """Whether the device makes the tiles of so many rows. Its kernel serves one table."""
+        return not self.on_cpu and len(self.devices) == 1 and rows >= _GATHERED_FROM
 
     def draws_at_once(self, rows: int) -> int:
         """Of a bootstrap. A chunk's weights are held for each of so many rows."""

@@ -6,12 +6,14 @@ slabs. Kernels read those as plain lines of rows, so their shape depends on the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt16, UInt32
 
+from jidid.runtime import compiled
 from jidid.runtime.threads import threads_for
 from jidid.tiles.encoding import Encoding
 
@@ -35,16 +37,35 @@ class Lines(NamedTuple):
     multiplier: Float[Any, "tiles draws rows"] | None = None  # a bootstrap's weights
 
     def slab(self, tiles: int) -> Slab:
-        def view(array: Any, depth: Any) -> Any:
-            depth = int(depth or 1)
-            return array[: tiles * depth].reshape(tiles, depth, *array.shape[1:])
+        def view(name: str) -> Any:
+            array, depth = getattr(self.arrays, name), int(getattr(self.depths, name) or 1)
+            if array is None:
+                return None
+            lines = (
+                (depth // int(self.periods), int(self.periods)) if name == "values" else (depth,)
+            )
+            shape = tiles, *lines, *array.shape[1:]
+            if isinstance(array, np.ndarray):
+                return array[: tiles * depth].reshape(shape)
+            return _OnDevice(array, tiles * depth, shape)
 
-        slab = Slab(
-            *(a if a is None else view(a, d) for a, d in zip(self.arrays, self.depths, strict=True))
-        )
-        return slab._replace(
-            values=slab.values.reshape(tiles, -1, self.periods, slab.values.shape[-1])
-        )
+        return Slab(*map(view, Slab._fields))
+
+
+@dataclass
+class _OnDevice:
+    """An array that only a device holds. It is fetched if the host ever reads it."""
+
+    array: Any
+    lines: int  # that are used
+    shape: tuple[int, ...]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self._fetched[index]
+
+    @cached_property
+    def _fetched(self) -> np.ndarray:
+        return compiled.view(self.array)[: self.lines].reshape(self.shape)
 
 
 class Members(NamedTuple):
@@ -78,6 +99,10 @@ class Tiles:
     cluster_range: Int[np.ndarray, "tiles 2"]
     groups: Groups  # in any process
     balanced: bool  # in every process
+
+    def with_lines(self, lines: list[Lines]) -> Tiles:
+        counts = np.bincount(self.slab).tolist()
+        return replace(self, lines=lines, slabs=list(map(Lines.slab, lines, counts)))
 
     def size_weight(self, slab: int) -> Float[np.ndarray, "tiles rows"]:
         """What each row of a slab adds to its cohort's size, and so its influence on that size."""

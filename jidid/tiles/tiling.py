@@ -23,7 +23,7 @@ from jidid.runtime.team import Team
 from jidid.tiles.arms import Arms, count_arms
 from jidid.tiles.encoding import Encoding, encode
 from jidid.tiles.tiles import Groups, Tiles
-from jidid.tiles.writer import Placement, Written, write_tiles
+from jidid.tiles.writer import Placement, Written, finish_tiles, write_tiles
 
 # From this many effective clusters in every sample of a subgroup's cells, "auto" inference is
 # asymptotic. The correction would then widen an interval by under one percent.
@@ -85,6 +85,10 @@ def tile(
 
     written: list[list[Written]] = [[] for _ in range(len(study.folds) or 1)]
     spool = Spool() if on_disk else None
+    # The host keeps no copy of what a device gathers. It would need one for learners, for the notes
+    # on subgroups, and to replace a covariate by its residual.
+    needs_rows = "folds" in sizes or "by" in sizes or encoding.preconditioners
+    may_gather = not on_disk and not needs_rows
     tallies, first = list(study.dropped), 0
     moves = MoveAccount(design.subgroups, shared=names.instrument_by is not None)
     for batch in study.batches():
@@ -99,9 +103,10 @@ def tile(
             moves.add(
                 batch.cut, np.zeros(count, int) if by is None else design.codes("by", by), compared
             )
+        postpone = may_gather and not copies and hardware.gathers(layout.units * layout.periods)
         for slabs, keys in zip(written, [key + fold for fold in folds] or [key], strict=True):
             placement = Placement(layout, kept, keys, cluster, first, codes.get("by"))
-            slabs += write_tiles(batch, placement, encoding, geometry, spool)
+            slabs += write_tiles(batch, placement, encoding, geometry, spool, postpone=postpone)
             for copy, units in copies.items():
                 as_copy = keys + (copy - codes["cohort"]) * strides["cohort"]
                 placement = placement._replace(kept=units, key=as_copy)
@@ -113,6 +118,11 @@ def tile(
     by_subgroup = moves.close(design.clock, team) if design.by_moves else {}
     account = Account(team.concatenate(tallies), design.cohort_of_code.to_dict(), by_subgroup)
     arms = count_arms(design, splits[0], team)
+    small = _small_subgroups(design, arms, inference)
+    if any(each.postponed for each in written[0]):
+        # Only the weights could tell whether the host will read the rows to correct their errors.
+        finished = finish_tiles(written[0], None if small.any() else hardware.device)
+        splits = [splits[0].with_lines([each.lines for each in finished])]
     return Tiling(
         design,
         splits,
@@ -122,7 +132,7 @@ def tile(
         study.notes,
         arms,
         inference,
-        _small_subgroups(design, arms, inference),
+        small,
         on_disk,
     )
 

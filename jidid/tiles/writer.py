@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ from jidid.runtime.hardware import Geometry
 from jidid.runtime.spool import Spool
 from jidid.runtime.threads import in_threads, threads_for
 from jidid.tiles.encoding import Encoding
+from jidid.tiles.gathering import Column, Columns, gather_on
 from jidid.tiles.tiles import Lines, Members, Slab
 
 _GATHERED = 2**18  # values of one column
@@ -37,6 +40,7 @@ class Written(NamedTuple):
     key: Int[np.ndarray, " tiles"]
     size: Int[np.ndarray, " tiles"]
     cluster_range: Int[np.ndarray, "tiles 2"]
+    postponed: tuple[_Writer, Int[np.ndarray, "tiles rows"]] | None  # and the slab's units
 
 
 class Placement(NamedTuple):
@@ -51,8 +55,15 @@ class Placement(NamedTuple):
 
 
 def write_tiles(
-    batch: Batch, placement: Placement, encoding: Encoding, geometry: Geometry, spool: Spool | None
+    batch: Batch,
+    placement: Placement,
+    encoding: Encoding,
+    geometry: Geometry,
+    spool: Spool | None,
+    *,
+    postpone: bool = False,
 ) -> list[Written]:
+    """With `postpone`, the variables and the numbers are left for `finish_tiles`."""
     order, key = _sorted_units(placement)
     if not len(order):
         return []
@@ -76,14 +87,29 @@ def write_tiles(
         units = order[last].repeat(geometry.rows).reshape(real.shape)
         units[real] = order[first[0] : last[-1] + 1]
         lines, members = writer.fill(units, real)
+        if not postpone:
+            writer.fill_numbers(lines, units)
         ends = members.cluster[:, [0, -1]]
         if spool is not None:
             arrays, members = spool.put((lines.arrays, members))
             lines = lines._replace(arrays=arrays)
-        return Written(lines, members, key[first].astype(np.int64), size[tiles], ends)
+        postponed = (writer, units) if postpone else None
+        return Written(lines, members, key[first].astype(np.int64), size[tiles], ends, postponed)
 
     threads = threads_for(len(batch.variables.arrays[0]))
     return list(in_threads(write, range(slabs), threads))
+
+
+def finish_tiles(written: list[Written], device: Any) -> list[Written]:
+    """Fill in what one call of `write_tiles` postponed: on a device, or with None on the host."""
+    waiting = [(each.lines, *each.postponed) for each in written if each.postponed]
+    writer, slabs = waiting[0][1], [(lines, units) for lines, _, units in waiting]
+    if device is None or isinstance(layout := writer.placement.layout, Copied):
+        filled = [writer.fill_numbers(*slab) for slab in slabs]
+    else:
+        filled = gather_on(device, writer.columns, layout, slabs)
+    pairs = zip(written, filled, strict=True)
+    return [each._replace(lines=lines, postponed=None) for each, lines in pairs]
 
 
 def _sorted_units(
@@ -153,16 +179,13 @@ class _Writer:
         self.lengths = {name: room * depth for name, (depth, _, _) in self.forms.items()}
 
     def fill(self, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> tuple[Lines, Members]:
+        """All but the variables and the numbers."""
         lines = self._allocate()
-        slab = lines.slab(len(units))
-        # A few tiles at a time, so that what is gathered is still in cache when it is written.
-        step = max(1, _GATHERED // (units.shape[1] * self.placement.layout.periods))
 
-        def write(at: int) -> None:
-            own = slice(at, at + step)
-            self._write(Slab(*(a if a is None else a[own] for a in slab)), units[own], real[own])
+        def write(slab: Slab, own: slice) -> None:
+            self._write_sample(slab, units[own], real[own])
 
-        list(in_threads(write, range(0, len(units), step), threads_for(units.size)))
+        self._in_steps(write, lines, units)
         cut, cluster, size_weight = self.batch.cut, self.placement.cluster, self.batch.size_weight
         unit = self.placement.first_unit + (units if cut is None else cut.owner.take(units))
         return lines, Members(
@@ -172,38 +195,67 @@ class _Writer:
             None if cut is None else cut.moves.episodes.dose.take(cut.episode.take(units)),
         )
 
-    def _write(self, slab: Slab, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> None:
-        batch, layout, position = self.batch, self.placement.layout, self.encoding.position
-        read = layout.reader(units)
+    def fill_numbers(self, lines: Lines, units: Int[np.ndarray, "n rows"]) -> Lines:
+        self._in_steps(lambda slab, own: self._write_numbers(slab, units[own]), lines, units)
+        return lines
 
+    @cached_property
+    def columns(self) -> Columns:
+        """What a tile's variables and numbers are made of."""
+        encoding, variables = self.encoding, self.batch.variables
+        centres = np.zeros(encoding.shape.k)
+        centres[encoding.held] = encoding.centres[encoding.column]
+        centres[0] = -1.0  # the intercept
+        numbers = [Column.of(None, centre=each) for each in centres[: encoding.shape.numbers]]
+        for each in self.numbers:
+            at = encoding.position[each.names[0]]
+            numbers[at] = Column.of(each.values, per_unit=each.per_unit, centre=centres[at])
+        listed = enumerate(variables.arrays)
+        return Columns(
+            [Column.of(v, per_unit=at == variables.per_unit) for at, v in listed], numbers
+        )
+
+    def _in_steps(
+        self, write: Callable[[Slab, slice], None], lines: Lines, units: Int[np.ndarray, "n rows"]
+    ) -> None:
+        """A few tiles at a time, so that what is gathered is still in cache when it is written."""
+        slab = lines.slab(len(units))
+        step = max(1, _GATHERED // (units.shape[1] * self.placement.layout.periods))
+
+        def one(at: int) -> None:
+            own = slice(at, at + step)
+            write(Slab(*(a if a is None else a[own] for a in slab)), own)
+
+        list(in_threads(one, range(0, len(units), step), threads_for(units.size)))
+
+    def _write_sample(self, slab: Slab, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> None:
         def by_period(feature: Covariate) -> np.ndarray:
-            return (
-                pick(feature.values, units)[:, None] if feature.per_unit else read(feature.values)
-            )
+            if feature.per_unit:
+                return pick(feature.values, units)[:, None]
+            return self.placement.layout.reader(units)(feature.values)
 
-        for at, column in enumerate(batch.variables.arrays):
-            per_unit = at == batch.variables.per_unit
-            slab.values[:, at] = column.take(units)[:, None] if per_unit else read(column)
         slab.weight[:] = real[:, None]
-        if batch.weight is not None:
-            slab.weight[:] *= by_period(batch.weight)
+        if self.batch.weight is not None:
+            slab.weight[:] *= by_period(self.batch.weight)
         if slab.seen is not None and self.seen is not None:
-            slab.seen[:] = self.seen.take(units, axis=0).swapaxes(1, 2)
-        centres = np.zeros(self.encoding.shape.k)
-        centres[self.encoding.held] = self.encoding.centres[self.encoding.column]
-        slab.numbers[:, :, 0] = 1.0
-        present = {position[each.names[0]]: each for each in self.numbers}
-        for at in range(1, self.encoding.shape.numbers):
-            if at in present or centres[at]:
-                values = by_period(present[at]) if at in present else 0.0
-                np.subtract(values, centres[at], out=slab.numbers[:, :, at], dtype=np.float64)
-            else:
-                slab.numbers[:, :, at] = 0.0
+            slab.seen[:] = pick(self.seen, units).swapaxes(1, 2)
         for at, each in enumerate(self.categories):
             assert slab.codes is not None
-            slab.codes[:, :, at] = np.array([position[n] for n in each.names], np.uint16).take(
-                by_period(each)
-            )
+            positions = np.array([self.encoding.position[n] for n in each.names], np.uint16)
+            slab.codes[:, :, at] = positions.take(by_period(each))
+
+    def _write_numbers(self, slab: Slab, units: Int[np.ndarray, "n rows"]) -> None:
+        read = self.placement.layout.reader(units)
+
+        def by_period(column: Column) -> Any:
+            if column.by_unit is not None:
+                return pick(column.by_unit, units)[:, None]
+            return 0.0 if column.by_row is None else read(column.by_row)
+
+        for at, column in enumerate(self.columns.variables):
+            slab.values[:, at] = by_period(column)
+        for at, column in enumerate(self.columns.numbers):
+            np.subtract(by_period(column), column.centre, out=slab.numbers[:, :, at], dtype=float)
         if self.encoding.preconditioners:
             self._precondition(slab, units[:, 0])
 

@@ -16,6 +16,7 @@ import sys
 import warnings
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 sys.path += [str(Path(__file__).parents[1]), str(Path(__file__).parents[1] / "benchmarks")]
@@ -30,6 +31,7 @@ from workloads import four_cohorts
 import jidid
 from jidid.influence.settings import own_settings
 from jidid.runtime.compiled import compile_for
+from jidid.runtime.hardware import Hardware
 
 # From NVIDIA's specifications of the A100 SXM with 80 GB.
 A100 = """
@@ -81,6 +83,8 @@ def list_kernels() -> list[Kernel]:
         fit.bands(10, multipliers="mammen")
         more = {"covariates": ["x0", "kind"], "cluster": "state", "outcome": ["Y", "Y2"]}
         jidid.estimate(table, **call | more)
+        with mock.patch.object(Hardware, "gathers", return_value=True):
+            jidid.estimate(table.iloc[1:], **call)
         jidid.estimate(table, **NAMES | {"treatment": None}, method=Median(), placebo=True)
     return list(counts.calls)
 

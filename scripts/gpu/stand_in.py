@@ -67,6 +67,12 @@ class OnDevice:
         self._counts.returned += self.array.nbytes
         return np.asarray(self.array)
 
+    def __del__(self) -> None:
+        """The CPU gives this memory back page by page. A GPU's host would do no such work."""
+        start = time.perf_counter()
+        del self.array
+        self._counts.seconds_on_device += time.perf_counter() - start
+
 
 @contextmanager
 def as_on_a_gpu() -> Iterator[Counts]:

@@ -50,6 +50,50 @@ def test_a_gpus_sizes_give_the_same_numbers(design, options):
         assert_same(fit(data, **layout, **options), usual, 1e-8)
 
 
+@pytest.mark.parametrize("layout", ["sorted", "gaps", "cross-sections"])
+def test_a_device_gathers_the_tiles_that_the_host_would(layout, monkeypatch):
+    table = pd.DataFrame(four_cohorts(2_000, panel=layout != "cross-sections"))
+    table = table.assign(moving=(table["x1"] * table["t"]).astype(np.float32), D=table["D"] > 0)
+    table = table.sample(frac=0.9, random_state=0) if layout == "gaps" else table
+    call = {"covariates": ["x0", "moving"], "unit": None if layout == "cross-sections" else "id"}
+    found = []
+
+    def keep_tiles(_, tiling, *__):
+        found.append(tiling.splits[0].slabs[0])
+        raise InterruptedError
+
+    monkeypatch.setattr("jidid.engine._solve_cells", keep_tiles)
+    with as_on_a_gpu() as counts:
+        for least in (10**9, 1):
+            monkeypatch.setattr("jidid.runtime.hardware._GATHERED_FROM", least)
+            with pytest.raises(InterruptedError):
+                jidid.estimate(table, **NAMES, **call, inference="asymptotic")
+        assert counts.calls_of("gather") == 1
+    np.testing.assert_array_equal(found[1].values[:], found[0].values)
+    np.testing.assert_array_equal(found[1].numbers[:], found[0].numbers)
+
+
+@pytest.mark.slow
+@pytest.mark.guard
+@pytest.mark.parametrize("inference", ["asymptotic", "small"])
+def test_later_calls_find_the_rows_that_a_device_gathered(panel, inference, monkeypatch):
+    def results():
+        result = fit(panel, inference=inference, cluster="state")
+        return result, result.bootstrap(8), result.twfe().to_frame(), result.quantiles().to_frame()
+
+    usual = results()
+    monkeypatch.setattr("jidid.runtime.hardware._GATHERED_FROM", 1)
+    with as_on_a_gpu() as counts:
+        fit(panel, inference=inference, cluster="state")
+        # The correction for few clusters reads the rows, so the host gathers those.
+        assert counts.calls_of("gather") == (inference == "asymptotic")
+        found = results()
+    for own, expected in zip(found[:2], usual, strict=False):
+        assert_same(own, expected, 1e-8)
+    for own, expected in zip(found[2:], usual[2:], strict=True):
+        pd.testing.assert_frame_equal(own, expected, rtol=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.guard
 @pytest.mark.parametrize("cluster", [None, "state"])
@@ -77,6 +121,7 @@ def test_a_seed_gives_the_same_draws_in_any_sizes(panel, cluster, monkeypatch):
     [
         (60_000, ["id", "x0", "x1"], {"unit": "id", "covariates": ["x0", "x1"]}),
         (700_000, [], {}),
+        (1_100_000, ["x0"], {"covariates": ["x0"]}),
         (500_000, ["x0", "state", "w"], {"covariates": ["x0"], "cluster": "state", "weights": "w"}),
     ],
 )
