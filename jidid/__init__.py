@@ -3,10 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jidid.runtime.collector import paused as _paused
 from jidid.runtime.loaded import recording as _recording
 
 # Kernels on disk are keyed by the code that is loaded here.
-with _recording():
+with _recording(), _paused():
     from jidid import estimands, influence
     from jidid.analyses.bloom import Bloom
     from jidid.analyses.heterogeneity import Heterogeneity

@@ -21,7 +21,9 @@ PEERS = ("idid-py==0.1.1", "diff-diff", "moderndid[didhonest]", "did-multiplegt-
 class Worker:
     def __init__(self, python: str, tool: str, table: Path, spec: dict[str, Any]) -> None:
         command = [python, str(HERE / "benchmark_worker.py"), tool, str(table), json.dumps(spec)]
-        self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True)
+        # Without bytecode, a tool's import would be mostly Python's compiler.
+        settings = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+        self.process = subprocess.Popen(command, stdin=-1, stdout=-1, text=True, env=settings)
         self.replies: list[dict[str, Any]] = []
 
     def ask(self, task: str = "run") -> dict[str, Any]:
