@@ -79,6 +79,9 @@ def write_tiles(
     if geometry.cut_to_fit:
         writer.cut_to(-(-len(start) // slabs))
 
+    # The C library keeps this thread's freed memory at hand. A worker's must be faulted in anew.
+    reserved = [writer.allocate() for _ in range(slabs)] if spool is None else None
+
     def write(slab: int) -> Written:
         tiles = slice(edges[slab], edges[slab + 1])
         real = np.arange(geometry.rows) < size[tiles, None]
@@ -86,7 +89,8 @@ def write_tiles(
         # Padding repeats the tile's last unit, so that every value in it is an ordinary one.
         units = order[last].repeat(geometry.rows).reshape(real.shape)
         units[real] = order[first[0] : last[-1] + 1]
-        lines, members = writer.fill(units, real)
+        lines = writer.allocate() if reserved is None else reserved[slab]
+        members = writer.fill(lines, units, real)
         if not postpone:
             writer.fill_numbers(lines, units)
         ends = members.cluster[:, [0, -1]]
@@ -178,9 +182,8 @@ class _Writer:
         room = rounded_up(tiles, 16)
         self.lengths = {name: room * depth for name, (depth, _, _) in self.forms.items()}
 
-    def fill(self, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> tuple[Lines, Members]:
+    def fill(self, lines: Lines, units: Int[np.ndarray, "n rows"], real: np.ndarray) -> Members:
         """All but the variables and the numbers."""
-        lines = self._allocate()
 
         def write(slab: Slab, own: slice) -> None:
             self._write_sample(slab, units[own], real[own])
@@ -188,7 +191,7 @@ class _Writer:
         self._in_steps(write, lines, units)
         cut, cluster, size_weight = self.batch.cut, self.placement.cluster, self.batch.size_weight
         unit = self.placement.first_unit + (units if cut is None else cut.owner.take(units))
-        return lines, Members(
+        return Members(
             unit,
             unit if cluster is None else pick(cluster, units),
             None if size_weight is None else size_weight.take(units) * real,
@@ -268,7 +271,7 @@ class _Writer:
             codes = None if slab.codes is None else slab.codes[own]
             self.encoding.preconditioners[at].apply(slab.numbers[own], codes)
 
-    def _allocate(self) -> Lines:
+    def allocate(self) -> Lines:
         """The lines that stay unused are never touched, and so take no memory."""
         arrays: dict[str, Any] = dict.fromkeys(Slab._fields)
         depths = arrays.copy()
