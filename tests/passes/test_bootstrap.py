@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from common import fit, noted
 
+from jidid.estimands import TripleDifference
 from jidid.influence.settings import own_settings
 from jidid.passes.multipliers import random_bits
 
@@ -21,9 +22,40 @@ def test_a_bootstrap_draw_is_a_weighted_refit(panel):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.guard
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariates": "x + C(fold)", "trim": 0.6},
+        {"method": "reg"},
+        {"method": "ipw"},
+        {"method": "improved", "control": "notyet"},
+        {"method": TripleDifference("group")},
+        {"outcome": ["outcome", "count"], "covariates": None},
+    ],
+)
+def test_every_formulas_draws_are_weighted_refits(design, options):
+    data, layout = design
+    data = data.drop(data.index[::13]).assign(outcome=data["outcome"] + 1e4)
+    data["group"] = pd.factorize(data["group"])[0] % 2
+    options = layout | options | {"cluster": "state", "weights": "w", "inference": "asymptotic"}
+    draws = fit(data, **options).bootstrap(10, seed=5)._estimates().draws
+    weight = np.random.default_rng([5, 0, 6]).standard_exponential(40)[data["state"]]
+    refit = fit(data.assign(w=data["w"] * weight), **options)
+    np.testing.assert_allclose(draws[:, 6], refit.to_frame()["estimate"], rtol=1e-7)
+
+
+def test_draws_do_not_depend_on_where_they_start(panel, monkeypatch):
+    result = fit(panel, treatment_model="logit")
+    from_moments = result.bootstrap(20)._estimates().draws
+    monkeypatch.setattr("jidid.passes.newton._CLUSTERS_FOR_ONE_STEP", 1)
+    np.testing.assert_allclose(result.bootstrap(20)._estimates().draws, from_moments, rtol=1e-7)
+
+
 def test_bootstrap_errors_are_near_the_analytic_ones(panel):
     result = fit(panel, treatment_model="logit")
-    boot = result.bootstrap(800)
+    boot = result.bootstrap(1000)
     assert boot.failed_draws == 0
     for ours, analytic in ((boot, result), (boot.aggregate(), result.aggregate())):
         np.testing.assert_allclose(ours.to_frame()["estimate"], analytic.to_frame()["estimate"])

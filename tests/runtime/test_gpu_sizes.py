@@ -79,7 +79,7 @@ def test_a_device_gathers_the_tiles_that_the_host_would(layout, monkeypatch):
 def test_later_calls_find_the_rows_that_a_device_gathered(panel, inference, monkeypatch):
     def results():
         result = fit(panel, inference=inference, cluster="state")
-        return result, result.bootstrap(8), result.twfe().to_frame(), result.quantiles().to_frame()
+        return result, result.bootstrap(10), result.twfe().to_frame(), result.quantiles().to_frame()
 
     usual = results()
     monkeypatch.setattr("jidid.runtime.hardware._GATHERED_FROM", 1)
