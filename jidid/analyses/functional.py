@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jidid.analyses.diagnostics import unit_effects
 from jidid.errors import InputError, show
 from jidid.inference.state import Function, StateParts
-from jidid.influence.block import basis
+from jidid.influence.block import gradient_of
 from jidid.influence.settings import EXACT_MATH, own_settings
 from jidid.passes.reweighting import Found, Multiplier, Reweighting
 from jidid.results.record import Record
@@ -173,7 +173,7 @@ def influence_gap(record: Record, of_state: Function) -> float:
     with open_rows(record, "check_influence()") as rows:
         of_root = _RowsOfRoot(rows, of_state)
         pieces = list(Reweighting(rows.solutions, of_root.wanted()).at_ones())
-        gradient = of_root.function(basis(of_root.root)).influence
+        gradient = gradient_of(of_root.function, of_root.root).influence
         blocks = unit_effects(rows.solutions, gradient).T
     with own_settings(rows.solutions[0].splits[0].scheduler.hardware.device):
         finish = jax.jit(of_root.__call__, compiler_options=EXACT_MATH)

@@ -72,7 +72,10 @@ class Design:
         if role == "period":
             return labels.recode(pd.Index(self.periods))
         codes = labels.recode(self.levels[role])
-        return self.cohort_of_code.to_numpy()[codes] if role == "cohort" else codes
+        cohorts = self.cohort_of_code.to_numpy()
+        if role != "cohort" or (cohorts == np.arange(len(cohorts))).all():
+            return codes
+        return cohorts[codes]
 
 
 def agree(outlines: list[Outline], names: Names, rules: Rules, components: int) -> Design:

@@ -135,10 +135,10 @@ class Labels:
 
     def present(self, rows: Bool[np.ndarray, " n"]) -> pd.Index:
         """The levels that some rows have. A glance usually finds them all."""
-        for step in (97, 1):
-            found = np.bincount(self.codes[::step][rows[::step]], minlength=len(self.levels)) > 0
-            if found.all():
-                break
+        found = np.zeros(len(self.levels), bool)
+        found[self.codes[::97][rows[::97]]] = True
+        if not found.all():
+            found[self.codes[np.flatnonzero(rows)]] = True
         return self.levels[found]
 
 

@@ -35,22 +35,23 @@ def state_with_correction(solution: Solution) -> tuple[State, Correction | None]
     the spread between them (Chernozhukov and others 2018).
     """
     splits, values = solution.splits, solution.states()
-    value, covariances = values.mean(1), []
-    working, only = None, None
+    value = values.mean(1)
+    working, only, total = None, None, None
     for split in splits:
-        if not solution.tiling.small:
-            covariances.append(outer_sums(solution, split))
-            continue
-        correction = correct(solution, split)
-        covariances.append(correction.covariance)
-        if working is None:
-            working = working_model(solution, split, correction)
-        if len(splits) == 1:
-            only = correction
-    covariance = covariances[0]
+        if solution.tiling.small:
+            correction = correct(solution, split)
+            covariance = correction.covariance
+            if working is None:
+                working = working_model(solution, split, correction)
+            if len(splits) == 1:
+                only = correction
+        else:
+            covariance = outer_sums(solution, split)
+        total = covariance if total is None else total + covariance
+    assert total is not None
     if len(splits) > 1:
-        covariance = sum(covariances, outer_products(values - value[:, None])) / len(splits)
-    return _finished(solution, value, covariance, working), only
+        total = (total + outer_products(values - value[:, None])) / len(splits)
+    return _finished(solution, value, total, working), only
 
 
 def _finished(

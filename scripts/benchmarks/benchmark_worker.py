@@ -113,6 +113,7 @@ def jidid_tasks(table: Any, covariates: list[str], spec: dict[str, Any]) -> dict
         **{f"{name} level": partial(sensitivity, name, **plain) for name in BOUNDS},
         "event study": inputs,
         "bootstrap": lambda: kept().bootstrap(256).to_frame()["estimate"],
+        "leave one out": lambda: [len(kept().leave_one_out().to_frame())],
         "mammen": lambda: kept().bands(1000, multipliers="mammen")["estimate"],
         "quantiles": lambda: kept().quantiles().to_frame()["estimate"],
         "summary": summary,

@@ -124,9 +124,17 @@ def draws(bench: Bench) -> Iterator[Row]:
         ("120,000 units in 60 states", 120_000, True, in_states),
         ("300,000 weighted rows in 60 states", 300_000, False, in_states | {"weights": "w"}),
     ):
-        fit = Work(four_cohorts(size, panel=panel), {"panel": panel, "options": options})
-        title = f"From a fit to 256 bootstrap draws, {title}"
-        yield compare(bench, title, fit, fit.but(task="bootstrap"), same=True)
+        columns = four_cohorts(size, panel=panel)
+        for model in ("linear", "logit"):
+            fit = Work(columns, {"panel": panel, "options": options | {"treatment_model": model}})
+            named = f"{title}, {model} treatment"
+            drawn = fit.but(task="bootstrap")
+            yield compare(
+                bench, f"From a fit to 256 bootstrap draws, {named}", fit, drawn, same=True
+            )
+    fit = Work(four_cohorts(120_000), {"options": in_states | {"treatment_model": "linear"}})
+    title = "From a fit to leaving out each of 60 states, 120,000 units, linear treatment"
+    yield compare(bench, title, fit, fit.but(task="leave one out"))
     fit = Work(four_cohorts(800_000), {})
     title = "From a fit to 1,000 Mammen draws, 800,000 units"
     yield compare(bench, title, fit, fit.but(task="mammen"), same=True)
