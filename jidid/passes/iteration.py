@@ -29,6 +29,7 @@ Points = Float[Any, "fits draws k"]
 Matrices = Float[Any, "fits draws k stored"]
 
 _NEAR = 0.3  # from a larger gradient, a step may fall far by luck, and so shows nothing
+_STEADY = 0.25  # of a step: how far it may differ from the one under the last pass's Hessian
 _LEAST_FACTOR = 0.1  # about a logit's, for covariates with thin tails
 
 
@@ -74,7 +75,7 @@ class Stopping(NamedTuple):
 
     tolerance: float  # of the gradient in that pass
     relative: bool  # to the size of the index, which may be in the response's own units
-    # Or of the gradient that the next pass would find. A draw needs no Hessian at its solution, so
+    # Or of the error that the next pass would find. A draw needs no Hessian at its solution, so
     # it can do without that pass. Zero turns this off.
     foreseen: float = 0.0
 
@@ -83,7 +84,7 @@ class Search(NamedTuple):
     point: Points
     last: Derivatives
     optimiser: Any
-    norm: Float[Any, "fits draws"]  # of the last gradient
+    error: Float[Any, "fits draws"]  # the length of the last gradient, or of its step if longer
     done: Bool[Any, "fits draws"]
     steps: Int[Any, "fits draws"]
 
@@ -104,11 +105,18 @@ def advance(stopping: Stopping, at: Coordinates, search: Search, found: Derivati
     xp, gradient = namespace(search.point), found.gradient
     solve = partial(bordered.solve, found.hessian)
     point, optimiser = newton.advance(search.point, search.optimiser, gradient, solve)
-    if stopping.relative:
-        gradient = gradient / newton.index_size(at.origin[..., 0], point)
-    norm = newton.length(gradient)
-    done = (norm < stopping.tolerance) | (_next_norm(norm, search.norm) < stopping.foreseen)
-    stepped = Search(point, found, optimiser, norm, done, search.steps + 1)
+    size = newton.index_size(at.origin[..., 0], point) if stopping.relative else 1.0
+    gradient = gradient / size
+    error = newton.length(gradient)
+    done = error < stopping.tolerance
+    if stopping.foreseen:
+        step, stale = (
+            bordered.solve(each.hessian, gradient[..., None])[..., 0]
+            for each in (found, search.last)
+        )
+        error = xp.maximum(error, newton.length(step))
+        done |= _next_error(error, search.error, newton.length(step - stale)) < stopping.foreseen
+    stepped = Search(point, found, optimiser, error, done, search.steps + 1)
 
     def newer(new: Any, old: Any) -> Any:
         return xp.where(search.goes_on.reshape(*done.shape, *[1] * (new.ndim - 2)), new, old)
@@ -116,12 +124,22 @@ def advance(stopping: Stopping, at: Coordinates, search: Search, found: Derivati
     return jax.tree.map(newer, stepped, search)
 
 
-def _next_norm(norm: Float[Any, "fits draws"], before: Float[Any, "fits draws"]) -> Any:
-    """Near a solution, a step takes a gradient g to c g^2. The last step has shown c."""
-    xp = namespace(norm, before)
-    is_quadratic = (before < _NEAR) & (10 * norm < before)
-    factor = xp.maximum(norm / xp.where(is_quadratic, before, 1.0) ** 2, _LEAST_FACTOR)
-    return xp.where(is_quadratic, factor * norm**2, np.inf)
+def _next_error(
+    error: Float[Any, "fits draws"],
+    before: Float[Any, "fits draws"],
+    drift: Float[Any, "fits draws"],
+) -> Float[Any, "fits draws"]:
+    """Near a solution, a step takes an error e to c e^2. Elsewhere nothing is foreseen.
+
+    The last step has shown c in two ways: by the error that it left, and by the Hessian's change,
+    which moves the present step by `drift`. A row with an outlying covariate can hide behind a
+    small gradient, but its curvature changes by a large factor at every step.
+    """
+    xp = namespace(error, before)
+    is_quadratic = (before < _NEAR) & (10 * error < before) & (drift <= _STEADY * error)
+    before = xp.where(is_quadratic, before, 1.0)
+    by_error = xp.maximum(error / before**2, _LEAST_FACTOR) * error**2
+    return xp.where(is_quadratic, xp.maximum(by_error, drift * error / before / 2), np.inf)
 
 
 def of_fits(arrays: Any, fits: Int[np.ndarray, " some"]) -> Any:

@@ -26,7 +26,7 @@ from jidid.runtime.arrays import aligned_zeros, rounded_up
 from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
 
-# Of the gradient at a draw's solution. A doubly robust estimate barely moves with its models.
+# Of a draw's whitened coefficients. A doubly robust estimate barely moves with its models.
 _TOLERANCE, _ROBUST_TOLERANCE = 1e-11, 1e-8
 
 Weights = Callable[[int], Float[np.ndarray, " clusters"]]  # of each draw

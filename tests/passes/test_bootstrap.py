@@ -105,3 +105,15 @@ def test_a_draw_whose_first_gradient_is_huge_still_converges():
         weight = np.random.default_rng([1, 0, draw]).standard_exponential(40)[data["state"]]
         refit = fit(data.assign(w=data["w"] * weight), **options)
         assert found == pytest.approx(refit.to_frame()["estimate"][0], abs=1e-7)
+
+
+def test_an_outlying_covariate_does_not_end_a_draw_early(panel):
+    """The outlier sets the covariate's scale, so its gradient is tiny far from the solution."""
+    control = panel.loc[panel["cohort"] == 0, "unit"].iloc[0]
+    panel["x"] = panel["x"].mask(panel["unit"] == control, 99_999)
+    options = {"cluster": "state", "inference": "asymptotic"}
+    draws = fit(panel, **options).bootstrap(10, seed=5)._estimates().draws
+    for draw, found in enumerate(draws.T):
+        weight = np.random.default_rng([5, 0, draw]).standard_exponential(40)[panel["state"]]
+        refit = fit(panel.assign(w=weight), weights="w", **options)
+        np.testing.assert_allclose(found, refit.to_frame()["estimate"], rtol=1e-7)
