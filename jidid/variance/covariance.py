@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jidid.inference.state import State, StateParts
 from jidid.inference.working import WorkingModel
 from jidid.passes.influence_sums import outer_sums
 from jidid.passes.solution import Solution
 from jidid.sandwich import outer_products
+from jidid.tiles.cluster_sums import stretches
 from jidid.variance.correction import Correction, correct
 from jidid.variance.working_model import working_model
 
@@ -61,8 +62,9 @@ def _finished(
     working: WorkingModel | None,
 ) -> State:
     # A contrast of a variable that does not move is rounding error, and must not pass for a value.
-    rounding = _rounding_error(solution)
-    exact = np.sqrt(np.diag(covariance)) <= rounding
+    errors = np.sqrt(np.diag(covariance))
+    rounding = _rounding_error(solution, np.where(errors > 0, errors, np.abs(value)))
+    exact = errors <= rounding
     covariance[exact] = covariance[:, exact] = 0.0
     value = np.where(exact & (np.abs(value) <= rounding), 0.0, value)
     effective = None
@@ -72,13 +74,43 @@ def _finished(
     return State(value, covariance, None, working, effective)
 
 
-def _rounding_error(solution: Solution) -> Float[np.ndarray, " state"]:
+def _rounding_error(
+    solution: Solution, sizes: Float[np.ndarray, " state"]
+) -> Float[np.ndarray, " state"]:
+    """Of each entry. `sizes` are those that it will be compared with."""
     design, entries = solution.design, solution.entries
     largest = np.array([max(abs(extent.low), abs(extent.high)) for extent in design.extents])
     outcome = np.array([each["outcome"] for each in design.positions])[design.cells.component]
-    rounding = np.zeros(solution.size)
+    contrasts = []
     if solution.estimator.method.preset:
-        rounding[entries.reduced_form] = _OUTCOME_ROUNDING * largest[outcome]
+        contrasts.append((entries.reduced_form, outcome, _OUTCOME_ROUNDING))
     if solution.program.outputs == 2 and design.names.treatment is not None:
-        rounding[entries.first_stage] = _TREATMENT_ROUNDING * largest[1]
+        contrasts.append((entries.first_stage, np.ones_like(outcome), _TREATMENT_ROUNDING))
+    rounding = np.zeros(solution.size)
+    for entry, variable, share in contrasts:
+        rounding[entry] = share * largest[variable]
+        # One huge value must not pass for the scale of the cells that never read it. Under
+        # `absorb` it is in its group's mean, and so in all of them.
+        doubtful = (sizes[entry] > 0) & (sizes[entry] <= rounding[entry])
+        if doubtful.any() and design.names.absorb is None:
+            rounding[entry] = share * _largest_in_cells(solution, variable)
     return rounding
+
+
+def _largest_in_cells(
+    solution: Solution, variable: Int[np.ndarray, " cells"]
+) -> Float[np.ndarray, " cells"]:
+    """The largest size of a variable, in each cell's groups and periods."""
+    split, cells = solution.splits[0], solution.design.cells
+    tiles, plan = split.scheduler.tiles, split.plan
+    largest = np.zeros(len(cells))
+    for group, at, positions in stretches(tiles, np.ones(len(tiles.groups.by), bool)):
+        slab, own = tiles.slabs[at], plan.cell[plan.group == group]
+        values = np.abs(slab.values[positions])
+        if solution.design.names.panel and slab.seen is not None:  # a gap repeats another period
+            values *= slab.seen[positions][:, None]
+        by_period = values.max((0, 3))
+        for period in (cells.time[own], cells.base[own]):
+            found = by_period[variable[own], np.minimum(period, by_period.shape[1] - 1)]
+            largest[own] = np.maximum(largest[own], found)
+    return np.max(solution.team.gather(largest), axis=0)

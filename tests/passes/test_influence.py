@@ -33,3 +33,14 @@ def test_eif_is_the_papers_formula(panel):
     )
     se = fit(panel, variance="eif").to_frame()["reduced_form_se"][1]
     assert se == pytest.approx(np.linalg.norm(influence) / len(d), rel=1e-9)
+
+
+def test_a_huge_outcome_leaves_alone_the_cells_that_never_read_it(design):
+    data, layout = design
+    row = data.index[(data["cohort"] == 0) & (data["time"] == data["time"].max())][0]
+    usual = fit(data, **layout).to_frame()
+    data.loc[row, "outcome"] = 1e16
+    found = fit(data, **layout, inference="asymptotic").to_frame()
+    apart = usual["time"] < data["time"].max()
+    np.testing.assert_allclose(found["estimate"][apart], usual["estimate"][apart], rtol=1e-9)
+    assert (found["reduced_form_se"] > 0).all()
