@@ -66,8 +66,10 @@ class Schedule(NamedTuple):
     def calls(self) -> list[range]:
         """Runs of tasks in one slab, as many as one call can take."""
         calls, first, most = [], 0, self.size
+        # Tasks that run one after another are cut into enough calls for threads to share.
+        step = min(most.tasks, max(256, len(self.slab) // 6)) if most.abreast == 1 else most.tasks
         while first < len(self.slab):
-            last = min(first + most.tasks, int(np.searchsorted(self.slab, self.slab[first] + 1)))
+            last = min(first + step, int(np.searchsorted(self.slab, self.slab[first] + 1)))
             if last - first > most.bundles and len(self.lanes) > most.bundles:
                 new = np.sort(np.unique(self.bundle[first:last], return_index=True)[1])
                 last = min([last, *(first + new[most.bundles :][:1])])

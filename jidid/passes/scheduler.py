@@ -195,7 +195,8 @@ class Scheduler:
         """Calls whose results a device adds up itself, which it can if they line up."""
         calls = schedule.calls()
         if not schedule.size.has_every_bundle:
-            return [[tasks] for tasks in calls]
+            # The longest go first, so that the threads finish together.
+            return [[tasks] for tasks in sorted(calls, key=len, reverse=True)]
         by_device: dict[Any, list[range]] = {}
         for tasks in calls:
             by_device.setdefault(self.device_of(schedule.slab[tasks.start]), []).append(tasks)
