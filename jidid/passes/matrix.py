@@ -97,14 +97,12 @@ class Matrix(eqx.Module):
             totals = row_sums(ones, *map(self._multiplied, values[:totals_only]))
             parts.append(jnp.pad(totals, [(0, 0), (0, self.shape.k - 1)]))
         if values := values[totals_only:]:
-            if self.multiplier is None and len(values) > 2 and self.draws == 1:
-                sums = row_sums(self.numbers, self._stacked(values))[:, 0]
-            elif self.multiplier is None:
+            if self.multiplier is None:
                 sums = row_sums(self.numbers, *values)
             else:
                 sums = jnp.vstack([row_sums(self.numbers * v, self.multiplier) for v in values])
             if self.codes is not None:
-                sums = jnp.hstack([sums, self._by_level(self._stacked(values))])
+                sums = jnp.hstack([sums, self._by_level(jnp.stack([*map(self.written, values)]))])
             parts.append(sums)
         return jnp.vstack(parts)
 
@@ -150,9 +148,6 @@ class Matrix(eqx.Module):
         pair = np.zeros((self.shape.numbers,) * 2, int)
         pair[first, second] = pair[second, first] = np.arange(len(first))
         return row_sums(pairs, weight)[0, pair]
-
-    def _stacked(self, values: Sequence[PerRow]) -> Float[Array, "values rows"]:
-        return jnp.stack([self.written(each) for each in values])
 
     def _multiplied(self, values: Float[Array, "*n rows"]) -> Float[Array, "*n rows"]:
         return values if self.multiplier is None else values * self.multiplier

@@ -27,7 +27,7 @@ from jidid.runtime.progress import progress
 from jidid.runtime.threads import in_threads
 
 # Of a draw's whitened coefficients. A doubly robust estimate barely moves with its models.
-_TOLERANCE, _ROBUST_TOLERANCE = 1e-11, 1e-8
+_TOLERANCE, _ROBUST_TOLERANCE = 1e-11, 5e-8
 
 Weights = Callable[[int], Float[np.ndarray, " clusters"]]  # of each draw
 
