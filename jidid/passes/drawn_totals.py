@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jidid.estimands.factored import Factored
 from jidid.nuisance.families import Linear
 from jidid.passes.lane import weighted
-from jidid.passes.loop import Rows
+from jidid.passes.loop import Rows, in_common
 from jidid.passes.totals import Totals
 
 
@@ -27,8 +27,18 @@ class DrawnTotals(Totals):
     def propensities(self) -> Sequence[int]:
         return ()
 
+    @property
+    def common(self) -> Sequence[int]:
+        """A cohort's cells in a panel often have one propensity, and one fit of the base period."""
+        if not self.program.setting.panel:
+            return ()
+        nuisances = enumerate(self.program.nuisances)
+        return [j for j, each in nuisances if each.variable is None or each.period == "base"]
+
     def __call__(self, rows: Rows, flags: None, params: Any, /) -> tuple[Array, ...]:
-        coefficients, scalars = params
+        coefficients, scalars = list(params[0]), params[1]
+        for j in self.common:
+            coefficients[j] = in_common(coefficients[j])
 
         def add_up(sums: list[int]) -> Float[Array, "sums 1"]:
             # Each index is a product of its own, so a branch works out only those that it uses.

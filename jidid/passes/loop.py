@@ -18,6 +18,8 @@ from jidid.runtime.sums import add_at
 from jidid.tiles.encoding import Shape
 from jidid.tiles.tiles import Lines
 
+_LANES = "lanes"
+
 
 class Rows(NamedTuple):
     """A tile as one lane sees it."""
@@ -104,6 +106,11 @@ def loop_over_tasks(
 run_tasks = compiled(static=3)(loop_over_tasks)
 
 
+def in_common(value: Array) -> Array:
+    """Marks a value as equal in a bundle's lanes, so that what follows from it is done once."""
+    return lax.pmax(value, _LANES)
+
+
 def _slice(array: Array, start: Array, size: int) -> Array:
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
 
@@ -175,4 +182,4 @@ def _run_task(
     rows = Rows(x, weight, both, values(0), values(1), task.learned, bundle.needs)
     x_axes = Matrix(numbers_axis, codes_axis, shape, abreast)  # type: ignore[arg-type]
     axes = Rows(x_axes, weight_axis, 0, 0, 0, 0, None)  # type: ignore[arg-type]
-    return jax.vmap(lane, (axes, 0, 0))(rows, bundle.flags, bundle.params)
+    return jax.vmap(lane, (axes, 0, 0), axis_name=_LANES)(rows, bundle.flags, bundle.params)

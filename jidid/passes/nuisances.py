@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,8 +37,8 @@ class Nuisances:
     predictions: Predictions | None
     failures: dict[int, str]
 
-    def lanes(self, skipped: Collection[int]) -> Lanes:
-        return cell_lanes(self.plan, self.fitted.coefficients, self.predictions, skipped)
+    def lanes(self, skipped: Collection[int], common: Sequence[int] = ()) -> Lanes:
+        return cell_lanes(self.plan, self.fitted.coefficients, self.predictions, skipped, common)
 
 
 def fit_nuisances(
@@ -92,9 +92,17 @@ def _failed_fits(
 
 
 def cell_lanes(
-    plan: Plan, coefficients: np.ndarray, predictions: Predictions | None, skipped: Collection[int]
+    plan: Plan,
+    coefficients: np.ndarray,
+    predictions: Predictions | None,
+    skipped: Collection[int],
+    common: Sequence[int] = (),
 ) -> Lanes:
-    pairs = np.flatnonzero(~np.isin(plan.cell, list(skipped)))
+    """Lanes are kin if they have the same fit of each nuisance in `common`."""
+    pairs, kin = np.flatnonzero(~np.isin(plan.cell, list(skipped))), None
+    if common:
+        fits = np.column_stack([plan.group, plan.fit[:, common]])[pairs]
+        kin = np.unique(fits, axis=0, return_inverse=True)[1].ravel()
     return Lanes(
         plan.cell[pairs],
         plan.group[pairs],
@@ -102,4 +110,5 @@ def cell_lanes(
         Roles(*(flags[pairs] for flags in plan.roles)),
         coefficients[plan.fit[pairs]].swapaxes(1, 2),
         None if predictions is None else lambda tile, lanes: predictions.lookup(tile, pairs[lanes]),
+        kin=kin,
     )

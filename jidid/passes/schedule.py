@@ -28,13 +28,16 @@ class Lanes(NamedTuple):
     params: Any = None  # arrays of shape (lanes, draws, ...), or (lanes, 1, ...) for all draws
     learned: Callable[[int, Positions], np.ndarray] | None = None  # for a tile and some lanes
     needs: Bool[np.ndarray, "lanes results"] | None = None  # which results a lane counts in
+    # Lanes of one kin have some parameters in common, and a bundle holds one kin. They are numbered
+    # from 0, in the order of their groups.
+    kin: Int[np.ndarray, " lanes"] | None = None
 
     def width(self, most: int) -> int:
         """The lanes to a bundle that cost least, if reading a tile costs as much as one lane.
 
         The widest is favoured, so that similar studies share a kernel.
         """
-        counts = np.bincount(self.group)
+        counts = np.bincount(self.group if self.kin is None else self.kin)
         return min(
             (1, most // 2, most),
             key=lambda width: (
@@ -134,12 +137,9 @@ def make_schedule(
     width: int,
     draws: int,
 ) -> Schedule:
-    counts = np.bincount(lanes.group, minlength=len(tiles.groups.by))
-    order = np.lexsort((*(() if lanes.needs is None else lanes.needs.T), lanes.group))
-    bundles = -(-counts // width)
-    first, table = np.cumsum(bundles) - bundles, np.full((bundles.sum(), width), -1)
-    table.ravel()[np.repeat(first * width, counts) + ranks_within(counts)] = order
-    group = tiles.group[chosen]
+    table = _bundled(lanes, width)
+    bundles = np.bincount(lanes.group[table[:, 0]], minlength=len(tiles.groups.by))
+    first, group = np.cumsum(bundles) - bundles, tiles.group[chosen]
     bundle = np.repeat(first[group], bundles[group]) + ranks_within(bundles[group])
     tile = np.repeat(chosen, bundles[group])
 
@@ -157,3 +157,14 @@ def make_schedule(
     return Schedule(
         chosen, starts, tile, tiles.slab[tile], tiles.position[tile], bundle, table, size
     )
+
+
+def _bundled(lanes: Lanes, width: int) -> Int[np.ndarray, "bundles width"]:
+    """The lanes, group by group, with -1 in a bundle's spare places."""
+    kin = lanes.group if lanes.kin is None else lanes.kin
+    order = np.lexsort((*(() if lanes.needs is None else lanes.needs.T), kin))
+    counts = np.bincount(kin)
+    bundles = -(-counts // width)
+    first, table = np.cumsum(bundles) - bundles, np.full((bundles.sum(), width), -1)
+    table.ravel()[np.repeat(first * width, counts) + ranks_within(counts)] = order
+    return table

@@ -80,7 +80,8 @@ class Scheduler:
 
     def width(self, lanes: Lanes) -> int:
         """Draws with parameters of their own fill a task as several lanes would."""
-        if any(each.shape[1] > 1 for each in jax.tree.leaves(lanes.params)):
+        drawn = any(each.shape[1] > 1 for each in jax.tree.leaves(lanes.params))
+        if drawn and lanes.kin is None:
             return 1
         return lanes.width(self.hardware.lanes)
 

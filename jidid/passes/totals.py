@@ -65,6 +65,11 @@ class Totals:
         return self.program.propensities
 
     @property
+    def common(self) -> Sequence[int]:
+        """The nuisances whose fits all lanes of a bundle must share."""
+        return ()
+
+    @property
     def groups(self) -> list[Group]:
         """Whom each sum is over, in the order of `unpack`."""
         program = self.program
@@ -200,12 +205,12 @@ def add_up(
 ) -> Summed:
     """One pass over the cells, after as many as their unknowns take. Draws start from `start`."""
     program, scheduler, plan = kernel.program, nuisances.scheduler, nuisances.plan
-    cells, lanes = len(design.cells), nuisances.lanes(skipped)
+    cells, lanes = len(design.cells), nuisances.lanes(skipped, kernel.common)
     width = scheduler.width(lanes)  # kept as cells drop out, so that the kernel is too
 
     def totals_at(scalars: ByDraw | None, left_out: Collection[int], shift: Any = 0.0) -> ByDraw:
         coefficients = nuisances.fitted.coefficients + shift
-        some = cell_lanes(plan, coefficients, nuisances.predictions, left_out)
+        some = cell_lanes(plan, coefficients, nuisances.predictions, left_out, kernel.common)
         return kernel.unpack(kernel.run(scheduler, some, scalars, cells, width))[0]
 
     scalars = None if start is None else start[:, None].repeat(scheduler.draws, 1)
