@@ -7,6 +7,7 @@ needs no compiling. On any other device only the sums ever come back.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from jidid.tiles.cluster_sums import Runs
 from jidid.tiles.tiles import Tiles
 
 Total = Float[Any, "*shape"]
+
+_MANY_OWNERS = 2048  # from which a call for each lane is quicker than listing every place
 
 
 class Places(NamedTuple):
@@ -65,12 +68,14 @@ def add_by_owner(
     if not isinstance(total, np.ndarray):
         return _add_on_device(total, scheduler, kernel, lanes, places, only)
 
-    def reduce(segment: Segment) -> list[tuple[np.ndarray, np.ndarray]]:
-        return _listed(scheduler.tiles, places, segment)
-
-    for parts in scheduler.segments(kernel, lanes, reduce, only):
-        for place, values in parts:
-            add_at(total.reshape(-1), place, values)
+    reduce, flat = partial(_listed, scheduler.tiles, places), total.reshape(-1)
+    for column, parts in scheduler.segments(kernel, lanes, reduce, only):
+        for start, values in parts:
+            if len(column) < _MANY_OWNERS:
+                np.add.at(flat, (start[:, None] + column).ravel(), values.ravel())
+                continue
+            for first, own in zip(start.tolist(), values, strict=True):
+                np.add.at(flat[first:], column, own)
     return total
 
 
@@ -83,8 +88,10 @@ def flat_places(
     return (start[:, :, None] + column[:, None, :]).ravel()
 
 
-def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.ndarray, np.ndarray]]:
-    """A segment's places and values, result by result."""
+def _listed(
+    tiles: Tiles, places: Places, segment: Segment
+) -> tuple[Positions, list[tuple[Positions, Float[np.ndarray, "lanes owners"]]]]:
+    """A segment's columns and, result by result, its starts and values."""
     first, position = segment.tiles[0], tiles.position[segment.tiles]
     slab, group = tiles.slab[first], tiles.group[first]
     parts = list(zip(places.start[:, segment.lanes], segment.outputs, strict=False))
@@ -97,14 +104,15 @@ def _listed(tiles: Tiles, places: Places, segment: Segment) -> list[tuple[np.nda
     ]
     rows = tiles.size[segment.tiles].max()
     owner = places.owners(tiles, slab, position)[:, :rows]
-    if not places.by_unit and not places.distinct and (runs := Runs(owner)).are_long:
-        column = places.column(group, runs.clusters[None])
-        return [
-            (flat_places(start[None], column), runs.sums(own[..., :rows]).ravel())
-            for start, own in parts
-        ]
-    column = places.column(group, owner)
-    return [(flat_places(start[None], column), own[..., :rows].ravel()) for start, own in parts]
+    runs = None if places.by_unit or places.distinct else Runs(owner)
+    if runs is not None and runs.are_long:
+        owner, by_owner = runs.clusters, [runs.sums(own[..., :rows]) for _, own in parts]
+    else:
+        by_owner = [own[..., :rows].swapaxes(0, 1).reshape(-1, owner.size) for _, own in parts]
+    column = places.column(group, owner.ravel())
+    if not (kept := column >= 0).all():
+        column, by_owner = column[kept], [own.compress(kept, axis=1) for own in by_owner]
+    return column, [(start, own) for (start, _), own in zip(parts, by_owner, strict=True)]
 
 
 def _add_on_device(

@@ -61,16 +61,17 @@ def multiplied(
 
     keys = jax.vmap(jax.vmap(key_of, (None, 0)), (0, None))(draws, seeds)
 
-    # Two loops, since XLA would fuse one, and draw the bits at the width of a double: half as fast.
     batches = keys.reshape(len(draws), -1, abreast, 2).swapaxes(0, 1)
-    bits = lax.map(lambda some: random_bits(some, BLOCK).reshape(len(draws), -1), batches)
 
     def add(at: Array, total: Array) -> Array:
-        multipliers = jnp.where(bits[at] < np.uint32(probability * 2**32), low, high)
+        own_keys = lax.optimization_barrier(batches[at])
+        # Fused with what follows, the bits would be drawn at the width of a double: half as fast.
+        bits = lax.optimization_barrier(random_bits(own_keys, BLOCK)).reshape(len(draws), -1)
+        multipliers = jnp.where(bits < np.uint32(probability * 2**32), low, high)
         own = lax.dynamic_slice_in_dim(influence, at * abreast * BLOCK, abreast * BLOCK, 1)
-        return total + own @ multipliers.T
+        return total + lax.optimization_barrier(multipliers @ own.T).T
 
-    return [lax.fori_loop(0, len(bits), add, so_far)]
+    return [lax.fori_loop(0, len(batches), add, so_far)]
 
 
 def multiplier_draws(
@@ -94,6 +95,8 @@ def multiplier_draws(
             (totals[chunk],) = multiplied(
                 kind, abreast, *arguments, device=devices[chunk], keep=True
             )
+            if hardware.on_cpu:  # calls that wait for their inputs would all run in one queue
+                jax.block_until_ready(totals[chunk])
 
     for start, sums in progress(solutions.influence_sums(), "Multiplier draws"):
         on_outputs, pieces = projected(gradient, sums), []
