@@ -39,7 +39,7 @@ from jidid.passes.scheduler import Scheduler
 from jidid.tiles.encoding import Shape
 
 _THIN_STEPS = 2
-_CLUSTERS_FOR_ONE_STEP = 2**15
+_CLUSTERS_FOR_ONE_STEP = 2**15  # with fewer, a draw's own moments give it a better start
 # The step after the last pass squares the error, so the tolerance only bounds the Hessian's.
 _LOOSER = 10
 

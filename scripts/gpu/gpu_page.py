@@ -17,7 +17,7 @@ TRAFFIC = Grid(
     "`python scripts/gpu/count_traffic.py --write` makes this grid. Sizes are in MB. The columns "
     "are those that the fit uses, at eight bytes to a value, and held is what stays on the device "
     "afterwards. The host's share is the time outside the device's calls, over that of the whole "
-    "work on the same CPU with its own sizes.",
+    "work on the same CPU with its own sizes. Freeing the device's arrays counts as its own time.",
     ("Work",),
     ("Columns", "Sent", "Returned", "Held", "Calls", "Host's share"),
 )
